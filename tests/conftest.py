@@ -1,0 +1,12 @@
+"""Settings shared by every test."""
+
+import os
+from pathlib import Path
+
+# Compiling is most of the suite's time. Set through the environment so that subprocesses share the cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
