@@ -1,0 +1,5 @@
+"""Side-by-side measurements of jaxrel and its peers. Run them with scripts/benchmark."""
+
+# To add a benchmark, name its module here. The module's docstring is the description printed above its
+# table, and its `run()` returns a `report.Report`.
+BENCHMARKS = ("renewal", "age", "command")

@@ -1,0 +1,74 @@
+"""1,000 Weibull renewal curves: shapes 1.5 to 4, 200 times up to 10 scales, error 1e-7 of max(1, M).
+
+relife solves one curve a call, so it is timed on five evenly spread shapes, each with the fewest steps
+that reach the error. Both are checked on those shapes at 29 of the times, against a series and a Laplace
+inversion.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tests.reference import weibull_renewal
+
+from .harness import Workload, import_jaxrel, measure
+from .report import Contender, Report, speedup
+
+TOLERANCE = 1e-7
+SHAPES = np.linspace(1.5, 4.0, 1000)
+TIMES = np.linspace(0.05, 10.0, 200)
+CHECKED_SHAPES = np.linspace(0, SHAPES.size - 1, 5).astype(int)
+CHECKED_TIMES = np.r_[0:9, 9 : TIMES.size : 10]
+MOST_REFINEMENT = 256  # relife's time is quadratic in its steps; past this it is timed short of the error.
+
+
+def run() -> Report:
+    exact = np.array(
+        [weibull_renewal.renewal_function(shape, TIMES[CHECKED_TIMES]) for shape in SHAPES[CHECKED_SHAPES]]
+    )
+    ours, theirs = measure(with_jaxrel), measure(with_relife, exact)
+    jaxrel = Contender("jaxrel", ours, _error(ours.answers[CHECKED_SHAPES], exact))
+    relife = Contender("relife", theirs, _error(theirs.answers, exact))
+    return Report([speedup(jaxrel, relife, at_least=300, tolerance=TOLERANCE)], [jaxrel, relife], "curve")
+
+
+def with_jaxrel() -> Workload:
+    jaxrel = import_jaxrel()
+
+    def curves() -> Any:
+        life = jaxrel.Weibull(shape=SHAPES[:, None], scale=1.0)
+        return jaxrel.renewal_function(life, TIMES, rtol=TOLERANCE)
+
+    return Workload(curves, SHAPES.size)
+
+
+def with_relife(exact: np.ndarray) -> Workload:
+    from relife.lifetime_models import Weibull
+    from relife.stochastic_processes import RenewalProcess
+
+    def curve(shape: float, refinement: int) -> np.ndarray:
+        # A whole number of steps between output times, so that no interpolation adds to its error.
+        process = RenewalProcess(Weibull(shape=shape, rate=1.0))
+        values = process.renewal_function(TIMES[-1], TIMES.size * refinement + 1)[1]
+        return np.ravel(values)[refinement::refinement]
+
+    def least_refinement(shape: float, exact_curve: np.ndarray) -> int:
+        def enough(refinement: int) -> bool:
+            return _error(curve(shape, refinement), exact_curve) <= TOLERANCE
+
+        low, high = 0, 1
+        while high < MOST_REFINEMENT and not enough(high):
+            low, high = high, 2 * high
+        while high - low > max(1, high // 32):
+            middle = (low + high) // 2
+            low, high = (low, middle) if enough(middle) else (middle, high)
+        return high
+
+    cases = [(s, least_refinement(s, row)) for s, row in zip(SHAPES[CHECKED_SHAPES], exact, strict=True)]
+    steps = [TIMES.size * refinement for _, refinement in cases]
+    setting = f"{min(steps):,} to {max(steps):,} steps"
+    return Workload(lambda: np.array([curve(*case) for case in cases]), len(cases), setting)
+
+
+def _error(curves: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.max(np.abs(curves[..., CHECKED_TIMES] - exact) / np.maximum(1, exact)))
