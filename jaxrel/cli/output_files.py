@@ -1,0 +1,56 @@
+"""Output files that appear whole or not at all."""
+
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+
+def check_destination(path: Path, *, source: Path) -> None:
+    """Refuse, before any work, a path that cannot be written or must not be replaced."""
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise ValueError(f"{path}: the folder {path.parent} does not exist")
+    if not os.access(folder, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise ValueError(f"{path}: no permission to write here")
+    if not path.exists():
+        return
+    if source.exists() and path.samefile(source):
+        raise ValueError(f"{path}: this is the input file; choose another name")
+    if path.suffix.lower() == ".zarr":
+        if not any((path / marker).is_file() for marker in ("zarr.json", ".zgroup")):
+            raise ValueError(f"{path}: this exists and is not a Zarr store, so it will not be replaced")
+    elif not path.is_file():
+        raise ValueError(f"{path}: this exists and is not a file, so it will not be replaced")
+
+
+def write_all(writers: Mapping[Path, Callable[[Path], None]]) -> None:
+    """Have each writer make a draft beside its destination; once all have, move the drafts into place."""
+    with ExitStack() as cleanup:
+        drafts = {}
+        for path, write in writers.items():
+            destination = path.resolve()
+            try:
+                folder = tempfile.TemporaryDirectory(prefix=".jaxrel-", dir=destination.parent)
+                drafts[destination] = Path(cleanup.enter_context(folder)) / path.name
+                write(drafts[destination])
+            except OSError as error:
+                raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        for destination, draft in drafts.items():
+            _replace(draft, destination)
+
+
+def _replace(draft: Path, destination: Path) -> None:
+    if not destination.is_dir():
+        draft.replace(destination)
+        return
+    # A folder cannot be renamed over another. The old one goes beside the draft, to be removed with it.
+    previous = draft.with_name("previous")
+    try:
+        destination.rename(previous)
+        draft.rename(destination)
+    except BaseException:
+        if previous.exists() and not destination.exists():
+            previous.rename(destination)
+        raise

@@ -1,0 +1,33 @@
+"""Saving a study's plot."""
+
+import textwrap
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxrel.study.curves import draw_curves
+from jaxrel.study.display import settings_text
+from jaxrel.study.study import Study
+
+SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_plot(study: Study, path: Path) -> None:
+    """Refuse, before any work, a plot that cannot be drawn."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{path}: the name of a plot must end in one of {', '.join(SUFFIXES)}")
+    if study.model.plot is None and all(len(values) == 1 for values in study.axes.values()):
+        raise ValueError("--plot needs a parameter with several values; put one under [sweep]")
+
+
+def save_plot(study: Study, results: xr.Dataset, path: Path) -> None:
+    # Not through pyplot, which would look for a display.
+    figure = Figure(layout="constrained")
+    lines = [*textwrap.wrap(study.model.help, 90), *textwrap.wrap(settings_text(study.fixed), 90)]
+    figure.suptitle("\n".join(lines), fontsize="medium")
+    if study.model.plot:
+        study.model.plot(results, figure)
+    else:
+        draw_curves(results, figure, study.model.headline)
+    figure.savefig(path, dpi=130)

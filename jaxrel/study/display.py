@@ -1,0 +1,42 @@
+"""What summaries and plots share: which points to show, and how to word them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxrel.core.status import Status
+from jaxrel.study.rows import axis_names
+
+# Statuses that describe an answer. Any other means that the numbers beside it cannot be relied on.
+ANSWERS = (Status.OK, Status.RUN_TO_FAILURE, Status.REPLACE_NOW, Status.INFINITE_COST)
+
+
+def doubtful(results: xr.Dataset) -> xr.DataArray:
+    """Where the status says that a point was not solved."""
+    return ~results["status"].isin([int(x) for x in ANSWERS]) if "status" in results else xr.DataArray(False)
+
+
+def varying_axes(results: xr.Dataset) -> list[str]:
+    """The axes with several values. Time comes first, since a reader expects it along a curve."""
+    axes = [axis for axis in axis_names(results) if results.sizes[axis] > 1]
+    return sorted(axes, key=lambda axis: axis != "time")
+
+
+def spread(length: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced indices, with both ends."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+
+
+def as_text(value: Any, digits: int = 6) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def settings_text(values: Mapping[str, Any], digits: int = 6) -> str:
+    return ", ".join(f"{name} = {as_text(value, digits)}" for name, value in values.items())
+
+
+def hold_first(results: xr.Dataset, axes: list[str]) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The results at the first value of each of `axes`, and those values."""
+    return results.isel(dict.fromkeys(axes, 0)), {axis: results[axis].values[0] for axis in axes}

@@ -1,0 +1,78 @@
+"""What a model declares in order to run from a study file."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxrel.study.outputs import OutputAxes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Values by parameter name.
+Values = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One name that a study file can fix or sweep.
+
+    Attributes:
+        help: One line, for `jaxrel init`.
+        default: Used when the file gives no value. Without one, the parameter is required.
+        kind: float, int, bool or str.
+        choices: The allowed values of a str.
+        static: Whether a number reaches the model as a Python number, as one that sets a shape must.
+            A str or bool always does.
+        whole: Whether the model takes all the values in one array and returns them as an axis of its
+            outputs, as when one solution gives a whole curve.
+        only_when: Another parameter's name, and those of its values for which this one applies.
+    """
+
+    name: str
+    help: str
+    default: Any = None
+    kind: type = float
+    choices: tuple[str, ...] = ()
+    static: bool = False
+    whole: bool = False
+    only_when: tuple[str, tuple[Any, ...]] | None = None
+
+    @property
+    def is_static(self) -> bool:
+        return self.static or self.kind in (str, bool)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model's registration.
+
+    Attributes:
+        name: As written in a study file.
+        help: One line that says what it answers.
+        parameters: All that a study may set.
+        example: The values that `jaxrel init` writes. A list or a range is swept.
+        build: Makes the library's objects from one point's values. It runs on every concrete value
+            before the sweep, an axis at a time as an array, and raises ValueError on a bad one.
+        evaluate: Turns what `build` made into one point's outputs.
+        headline: The outputs that the summary and the plot show, each with its caption.
+        output_axes: Names and labels the outputs' own axes, given the study's fixed and whole values.
+        summary: Titled tables to print in place of the usual ones.
+        plot: Draws on an empty figure in place of the usual curves.
+        rows: The table for CSV and Parquet, in place of one row a point.
+    """
+
+    name: str
+    help: str
+    parameters: tuple[Parameter, ...]
+    example: Values
+    build: Callable[[Values], Any]
+    evaluate: Callable[[Any], Any]
+    headline: Mapping[str, str]
+    output_axes: Callable[[Values], OutputAxes] | None = None
+    summary: Callable[[xr.Dataset], Mapping[str, pd.DataFrame]] | None = None
+    plot: Callable[[xr.Dataset, "Figure"], None] | None = None
+    rows: Callable[[xr.Dataset], pd.DataFrame] | None = None

@@ -1,0 +1,14 @@
+"""The models that a study file can name. To add one, write its `Model` and list it here."""
+
+from jaxrel.study.model import Model
+from jaxrel.study.models.renewal import RENEWAL
+from jaxrel.study.models.replacement import AGE_REPLACEMENT, BLOCK_REPLACEMENT
+from jaxrel.study.names import unknown_name
+
+MODELS = {model.name: model for model in (AGE_REPLACEMENT, BLOCK_REPLACEMENT, RENEWAL)}
+
+
+def find_model(name: object) -> Model:
+    if not isinstance(name, str) or name not in MODELS:
+        raise unknown_name("model", name, MODELS)
+    return MODELS[name]

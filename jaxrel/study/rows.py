@@ -1,0 +1,24 @@
+"""Results as a flat table."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def axis_names(results: xr.Dataset) -> list[str]:
+    """The swept axes in their given order, then the outputs' own."""
+    return list(dict.fromkeys(str(axis) for output in results.data_vars.values() for axis in output.dims))
+
+
+def to_rows(results: xr.Dataset) -> pd.DataFrame:
+    """One row a point: the axes, then the outputs. Flags, such as a status, are written as their names."""
+    sizes = {axis: results.sizes[axis] for axis in axis_names(results)}
+    columns = {}
+    for name in (*sizes, *results.data_vars):
+        variable = results[name].variable.to_base_variable()
+        values = variable.set_dims(sizes).values.ravel()
+        if "flag_meanings" in variable.attrs:
+            codes = pd.Index(np.asarray(variable.attrs["flag_values"])).get_indexer(values)
+            values = pd.Categorical.from_codes(codes, variable.attrs["flag_meanings"].split())
+        columns[name] = values
+    return pd.DataFrame(columns, copy=False)

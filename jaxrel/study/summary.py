@@ -1,0 +1,47 @@
+"""The tables that sum up a study's results, unless its model has its own."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxrel.study.display import as_text, doubtful, hold_first, settings_text, spread, varying_axes
+from jaxrel.study.rows import axis_names, to_rows
+
+MOST_POINTS_LISTED = 24
+
+
+def summary_tables(results: xr.Dataset, headline: Mapping[str, str]) -> dict[str, pd.DataFrame]:
+    """Every point of a small study; of a large one, a cross-section and each output's range."""
+    axes = varying_axes(results)
+    results, _ = hold_first(results, [axis for axis in axis_names(results) if axis not in axes])
+    if np.prod([results.sizes[axis] for axis in axes]) <= MOST_POINTS_LISTED:
+        return {"Results": to_rows(results)}
+    section, held = hold_first(results, axes[2:])
+    name, caption = next(iter(headline.items()))
+    title = f"{caption} ({name})" + (f" by {axes[0]} (down) and {axes[1]} (across)" if axes[1:] else "")
+    return {
+        title + (f", at {settings_text(held)}" if held else ""): _cross_section(section, name, axes[:2]),
+        "Range over the finite results": _ranges(results),
+    }
+
+
+def _cross_section(section: xr.Dataset, name: str, axes: list[str]) -> pd.DataFrame:
+    sample = section.isel({axis: spread(section.sizes[axis], 6) for axis in axes})
+    values, unsolved, *_ = xr.broadcast(sample[name], doubtful(sample), *(sample[axis] for axis in axes))
+    text = np.vectorize(as_text)(values.transpose(*axes).values)
+    cells = np.where(unsolved.transpose(*axes).values, "unsolved", text).reshape(len(text), -1)
+    table = pd.DataFrame(cells, columns=[as_text(x) for x in sample[axes[1]].values] if axes[1:] else [name])
+    table.insert(0, axes[0], sample[axes[0]].values)
+    return table
+
+
+def _ranges(results: xr.Dataset) -> pd.DataFrame:
+    rows, unsolved = [], doubtful(results)
+    for name, output in results.data_vars.items():
+        if "flag_meanings" not in output.attrs:
+            values = output.where(~unsolved).values
+            finite = values[np.isfinite(values)]
+            rows.append([name, *(np.percentile(finite, [0, 50, 100]) if finite.size else ["none"] * 3)])
+    return pd.DataFrame(rows, columns=["output", "least", "median", "greatest"])

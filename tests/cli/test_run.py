@@ -1,0 +1,169 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxrel.core.status import Status
+from jaxrel.lifetimes.families import FAMILIES
+from jaxrel.study.model import Model, Parameter
+from jaxrel.study.models import MODELS
+from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
+from jaxrel.study.study import Study
+
+# Cheap to compile, with two lifetimes, a count that sets a shape, and an axis of its own.
+TOY = Model(
+    name="toy",
+    help="Multiples of a difference in survival",
+    parameters=(
+        *lifetime_parameters("old_"),
+        *lifetime_parameters("new_"),
+        Parameter("units", "", 2, int, static=True),
+    ),
+    example={
+        "old_family": "exponential",
+        "old_rate": [1.0, 2.0],
+        "new_family": ["exponential"],
+        "new_rate": 3.0,
+    },
+    build=lambda values: (build_lifetime(values, "old_"), build_lifetime(values, "new_"), values["units"]),
+    evaluate=lambda built: {"gap": (built[0].sf(1.0) - built[1].sf(1.0)) * jnp.arange(built[2] + 1)},
+    headline={"gap": "Gap"},
+    output_axes=lambda values: {"gap": {"k": range(values["units"] + 1)}},
+)
+
+
+@pytest.fixture
+def toy(command, monkeypatch):
+    monkeypatch.setitem(MODELS, "toy", TOY)
+    Path("toy.toml").write_text(command("init toy").out)
+
+
+# Settings of each model's init file, and the published or closed-form values that they must give.
+KNOWN = {
+    "age-replacement": (
+        "shape=[1,2.5] failure_cost=5 scale=1000",
+        {"replace_at": [np.inf, 493.046958], "cost_rate": [0.005, 0.00346204274]},
+        ["run_to_failure", "ok"],
+    ),
+    "block-replacement": (
+        "family=gamma shape=3 scale=1 failure_cost=10 discount_rate=[0,0.1]",
+        {"replace_at": [0.968701679, 0.986050618], "cost_rate": [1.80799064, 1.74262208]},
+        ["ok", "ok"],
+    ),
+    "renewal": ("shape=2 scale=1 time=[5,20]", {"renewals": [5.278515831, 22.20420311]}, ["ok", "ok"]),
+}
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_each_init_file_runs_and_plots(command, model):
+    Path("study.toml").write_text(command(f"init {model}").out)
+    outcome = command("run study.toml --plot plot.png")
+    assert (outcome.status, outcome.err) == (0, "Wrote plot.png\n")
+    assert next(iter(MODELS[model].headline)) in outcome.out
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("model", KNOWN)
+def test_known_values_reach_the_csv(command, model):
+    settings, expected, statuses = KNOWN[model]
+    Path("study.toml").write_text(command(f"init {model}").out)
+    assert command(f"run study.toml --out a.csv --set {settings.replace(' ', ' --set ')}").status == 0
+    table = pd.read_csv("a.csv")
+    assert list(table["status"]) == statuses
+    for name, values in expected.items():
+        np.testing.assert_allclose(table[name], values, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc", "a.zarr"])
+def test_each_format_replaces_an_earlier_result(command, toy, name):
+    assert command(f"run toy.toml --out {name}").status == 0
+    assert command(f"run toy.toml --out {name} --set units=3").status == 0
+    if name.endswith((".nc", ".zarr")):
+        results = xr.load_dataset(name, engine="zarr" if name == "a.zarr" else None)
+        assert json.loads(results.attrs["parameters"])["units"] == 3
+        table = results.to_dataframe(["old_rate", "new_family", "k"]).reset_index()
+    else:
+        table = pd.read_csv(name) if name == "a.csv" else pd.read_parquet(name)
+    assert list(table) == ["old_rate", "new_family", "k", "gap"]
+    assert list(table["new_family"]) == ["exponential"] * 8
+    np.testing.assert_allclose(
+        table["gap"], (np.exp(-table["old_rate"]) - np.exp(-3)) * table["k"], rtol=1e-14
+    )
+    assert sorted(os.listdir()) == [name, "toy.toml"]
+
+
+def test_a_model_can_bring_its_own_summary_rows_and_plot(command, toy, monkeypatch):
+    own = {
+        "summary": lambda results: {"Largest": pd.DataFrame({"k": [int(results["k"].max())]})},
+        "rows": lambda results: pd.DataFrame({"label": ["a, b"], "points": [results["gap"].size]}),
+        "plot": lambda results, figure: figure.text(0.5, 0.5, "own plot"),
+    }
+    monkeypatch.setitem(MODELS, "toy", Model(**vars(TOY) | own))
+    assert "Largest\n  k\n  2\n" in command("run toy.toml --out a.csv --plot a.svg").out
+    assert Path("a.csv").read_text() == 'label,points\n"a, b",6\n'
+    assert "own plot" in Path("a.svg").read_text()
+
+
+def test_unsolved_points_are_not_shown_as_numbers(command, toy, monkeypatch):
+    def evaluate(built):
+        is_hard = built[0].rate > 1.5
+        status = jnp.where(is_hard, int(Status.NOT_CONVERGED), int(Status.OK))
+        return {"gap": jnp.where(is_hard, 777.0, 1.0) * jnp.ones(built[2] + 1), "status": status}
+
+    monkeypatch.setitem(MODELS, "toy", Model(**vars(TOY) | {"evaluate": evaluate}))
+    outcome = command("run toy.toml --set units=20")
+    assert "unsolved" in outcome.out and "777" not in outcome.out
+    assert "warning: 1 of the points" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run absent.toml", "absent.toml: No such file"),
+        ("run toy.toml --set new_rate=-1", "new_rate"),
+        ("run toy.toml --set unit=3", "did you mean 'units'"),
+        ("run toy.toml --set units=2.5", "units must be a whole number"),
+        ("run toy.toml --out a.xls", "must end in one of .csv"),
+        ("run toy.toml --out absent/a.csv", "the folder absent does not exist"),
+        ("run toy.toml --out mine.zarr", "not a Zarr store"),
+        ("run toy.toml --plot a.bmp", "must end in one of .png"),
+        ("run toy.toml --plto a.png", "--plot"),
+        ("run", "STUDY"),
+        ("init renewl", "did you mean 'renewal'"),
+    ],
+)
+def test_refusals_come_before_any_work(command, toy, monkeypatch, line, message):
+    monkeypatch.setattr(Study, "run", lambda self: pytest.fail("the study ran"))
+    os.mkdir("mine.zarr")
+    assert message in command(line).refusal
+
+
+def test_a_failed_write_spoils_nothing(command, toy, monkeypatch):
+    def fill_the_disk(figure, path, **options):
+        path.write_text("half a plot")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
+    Path("a.csv").write_text("earlier")
+    assert "a.png: No space left" in command("run toy.toml --out a.csv --plot a.png").refusal
+    assert Path("a.csv").read_text() == "earlier"
+    assert sorted(os.listdir()) == ["a.csv", "toy.toml"]
+
+
+def test_a_real_process_exits_with_status_2():
+    done = subprocess.run([sys.executable, "-m", "jaxrel", "plna"], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert "plan" in done.stderr
+
+
+def test_help_names_every_family(command):
+    text = command("fit --help").out
+    assert [family for family in FAMILIES if family not in text] == []
