@@ -1,0 +1,43 @@
+"""When to repair or replace equipment, for one asset or a million parameter sets, in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxrel.core.accuracy import Estimate
+from jaxrel.core.status import Status
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.combined import CompetingRisks, Mixture
+from jaxrel.lifetimes.custom import CustomLifetime
+from jaxrel.lifetimes.derived import Shifted
+from jaxrel.lifetimes.families import Exponential, Gamma, Gompertz, LogLogistic, LogNormal, Weibull
+from jaxrel.lifetimes.renewal import renewal_density, renewal_function, renewal_variance, solve_renewal_equation
+from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.block import BlockReplacement
+from jaxrel.policies.optimum import Optimum
+
+if TYPE_CHECKING:
+    from jaxrel.lifetimes.fitting import Fit, fit
+    from jaxrel.study.sweep import sweep
+
+# Loaded on first use, so that `import jaxrel` stays close to the cost of `import jax`.
+_LAZY = {
+    "Fit": "jaxrel.lifetimes.fitting",
+    "fit": "jaxrel.lifetimes.fitting",
+    "sweep": "jaxrel.study.sweep",
+}
+
+__all__ = [
+    "AgeReplacement", "BlockReplacement", "CompetingRisks", "CustomLifetime", "Estimate", "Exponential", "Fit",
+    "Gamma", "Gompertz", "Lifetime", "LogLogistic", "LogNormal", "Mixture", "Optimum", "Shifted", "Status",
+    "Weibull", "fit", "renewal_density", "renewal_function", "renewal_variance", "solve_renewal_equation", "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

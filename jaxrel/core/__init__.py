@@ -1,0 +1,1 @@
+"""What every model shares: input checks, broadcasting, tolerances and statuses."""

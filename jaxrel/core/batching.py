@@ -1,0 +1,105 @@
+"""Broadcasting: models are written for one parameter set, and mapped here over any shape of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_ACCELERATOR_FACTOR = 64  # a CPU chunk fits the cache; an accelerator wants many more lanes
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    """The shape to which all parameters in `tree` broadcast."""
+    shapes = {getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)}
+    try:
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    except ValueError:
+        leaves = jax.tree_util.tree_leaves_with_path(tree)
+        named = [f"{jax.tree_util.keystr(path[-1:]).strip('.')} {np.shape(x)}" for path, x in leaves if np.ndim(x)]
+        raise ValueError(f"these shapes do not broadcast together: {', '.join(named)}") from None
+
+
+def working_dtype(tree: Any) -> np.dtype:
+    """The float type that JAX's promotion gives the parameters, and at least float32."""
+    dtype = jnp.result_type(0.0, *jax.tree.leaves(tree))
+    return np.dtype(jnp.promote_types(dtype, jnp.float32))
+
+
+def in_working_dtype(tree: Any) -> Any:
+    dtype = working_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def map_in_chunks(function: Callable[..., Any], rows: Any, chunk: int | None) -> Any:
+    """`vmap` over the leading axis, `chunk` rows at a time. Padding the last chunk keeps it to one trace."""
+    count = jax.tree.leaves(rows)[0].shape[0]
+    if chunk is not None and jax.default_backend() != "cpu":
+        chunk *= _ACCELERATOR_FACTOR
+    if chunk is None or count <= chunk:
+        return jax.vmap(function)(rows)
+    chunks = -(-count // chunk)
+    size = -(-count // chunks)
+
+    def split(leaf: Array) -> Array:
+        padding = jnp.repeat(leaf[-1:], chunks * size - count, axis=0)
+        return jnp.concatenate([leaf, padding]).reshape(chunks, size, *leaf.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(split, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
+
+
+def _map_rows(function: Callable[[Any], Any], tree: Any, rows: list[Array | None], chunk: int | None) -> Any:
+    """Map over the leaves that have `rows`, sharing the others."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def at_row(row: list[Array | None]) -> Any:
+        return function(structure.unflatten([x if own is None else own for x, own in zip(leaves, row, strict=True)]))
+
+    return map_in_chunks(at_row, rows, chunk)
+
+
+def _flat_rows(model: Any, shape: tuple[int, ...]) -> list[Array | None]:
+    return [jnp.broadcast_to(leaf, shape).ravel() if leaf.ndim else None for leaf in jax.tree.leaves(model)]
+
+
+def for_each_model(function: Callable[[Any], Any], model: Any, *, chunk: int | None = None) -> Any:
+    """Apply a function of one parameter set to all of them. Axes of its result follow the batch's."""
+    model = in_working_dtype(model)
+    shape = batch_shape(model)
+    if not shape:
+        return function(model)
+    results = _map_rows(function, model, _flat_rows(model, shape), chunk)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+
+
+def for_each_curve(function: Callable[[Any, Array], Any], model: Any, t: Any, *, chunk: int | None = None) -> Any:
+    """Broadcast `function(one parameter set, vector of t)` so that each set sees all of its times at once.
+
+    A set's expensive work, such as solving its renewal equation, is then done once however many times ask for it.
+    """
+    model, t = in_working_dtype((model, t))
+    own = batch_shape(model)
+    shape = batch_shape({"parameters": model, "times": t})
+    if not own:
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), function(model, t.ravel()))
+
+    padded = (1,) * (len(shape) - len(own)) + own
+    t = t.reshape((1,) * (len(shape) - t.ndim) + t.shape)
+    outer = [axis for axis, size in enumerate(padded) if size != 1]
+    inner = [axis for axis, size in enumerate(padded) if size == 1]
+    order, length = outer + inner, math.prod(shape[axis] for axis in inner)
+    if all(t.shape[axis] == 1 for axis in outer):
+        times = None
+    else:
+        times = jnp.broadcast_to(t, shape).transpose(order).reshape(math.prod(own), length)
+    results = _map_rows(lambda pair: function(*pair), (model, t.ravel()), [*_flat_rows(model, own), times], chunk)
+
+    def restore(leaf: Array) -> Array:
+        leaf = leaf.reshape(tuple(shape[axis] for axis in order) + leaf.shape[2:])
+        return jnp.moveaxis(leaf, tuple(range(len(order))), tuple(order))
+
+    return jax.tree.map(restore, results)

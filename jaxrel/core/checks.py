@@ -1,0 +1,110 @@
+"""Input checks: a bad concrete value raises, and a bad traced one becomes NaN for that element alone."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Real = Any
+"""A number, or an array or nested list of numbers. Parameters broadcast as in NumPy."""
+
+
+class Rule(NamedTuple):
+    wording: str
+    holds: Callable[[Any], Any]
+
+
+POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Rule("zero or positive, and finite", lambda x: (x >= 0) & (x < np.inf))
+DURATION = Rule("zero, positive or inf", lambda x: x >= 0)
+FINITE = Rule("finite", lambda x: abs(x) < np.inf)
+NOT_NAN = Rule("a number", lambda x: x >= -np.inf)
+PROBABILITY = Rule("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any part of `tree` is under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(name: str, value: Real) -> Real:
+    """A float or float array. Concrete values stay out of JAX, which would round them if x64 is off."""
+    if isinstance(value, (int, float)) and not isinstance(value, np.generic):
+        return float(value)
+    if isinstance(value, jax.Array) or is_traced(value):
+        value = jnp.asarray(value)
+    else:
+        value = np.asarray(value)
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    if value.dtype.kind not in "iub":
+        raise ValueError(f"{name} must be a number or an array of numbers, got {value.tolist()!r:.80}")
+    return value.astype(float)
+
+
+def require(name: str, value: Real, holds: Any, wording: str) -> Real:
+    """`value`, where `holds`. Elsewhere an error if that is known now, and NaN if not."""
+    if isinstance(holds, jax.core.Tracer):
+        # A product and not a selection, so that the gradient is NaN as well.
+        return value * jnp.where(holds, 1, jnp.nan).astype(jnp.result_type(value))
+    if holds is not True and not np.all(holds):
+        holds = np.asarray(holds)
+        index = tuple(int(i) for i in np.argwhere(~holds)[0])
+        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        raise ValueError(f"{name} must be {wording}, got {np.broadcast_to(value, holds.shape)[index]:g}{place}")
+    return value
+
+
+def checked(name: str, value: Real, rule: Rule) -> Real:
+    """`value` as floats that obey `rule`."""
+    value = as_real(name, value)
+    concrete_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return require(name, value, rule.holds(np.asarray(value) if concrete_array else value), rule.wording)
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    """A whole number that sets an array's shape, and so cannot be traced."""
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} sets the shape of arrays, so it must be a plain integer and not traced")
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf" or not least <= number < np.inf or number != int(number):
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(number)
+
+
+def as_function(name: str, function: Any) -> Any:
+    """A user's function as a pytree, so that a model holding it passes through `jit`."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, got {function!r}")
+    return function if isinstance(function, (jax.tree_util.Partial, eqx.Module)) else jax.tree_util.Partial(function)
+
+
+def checked_or_function(name: str, value: Any, rule: Rule) -> Any:
+    """A parameter that may be a number or a function of age."""
+    return as_function(name, value) if callable(value) else checked(name, value, rule)
+
+
+def call_elementwise(name: str, value: Any, *args: Array) -> Array:
+    """A number, or a user's scalar function applied to each element of same-shaped arrays."""
+    if not callable(value):
+        return jnp.broadcast_to(value, args[0].shape)
+
+    def at_point(*point: Array) -> Array:
+        result = jnp.asarray(value(*point), dtype=args[0].dtype)
+        if result.ndim:
+            raise ValueError(
+                f"{name} must return one number for each age, got shape {result.shape}. To vary it over a batch, "
+                "bind the arrays with jax.tree_util.Partial or use jax.vmap"
+            )
+        return result
+
+    return jax.vmap(at_point)(*(arg.ravel() for arg in args)).reshape(args[0].shape)
+
+
+def has_nan(tree: Any) -> Array:
+    """Whether one parameter set holds a value that a check turned into NaN."""
+    return jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in [0.0, *jax.tree.leaves(tree)]]))

@@ -1,0 +1,39 @@
+"""What a result says about itself."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Outcome for one element of a result. Results hold these as integers: `Status(int(result.status))`."""
+
+    OK = 0
+    RUN_TO_FAILURE = 1
+    REPLACE_NOW = 2
+    INFINITE_COST = 3
+    INVALID_INPUT = 4
+    INACCURATE = 5
+    NOT_CONVERGED = 6
+    NO_ESTIMATE = 7
+
+    @property
+    def message(self) -> str:
+        """The meaning in words, with the remedy where there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The result meets the requested accuracy.",
+    Status.RUN_TO_FAILURE: "No planned replacement pays: run to failure.",
+    Status.REPLACE_NOW: "Any further service raises the cost: replace now.",
+    Status.INFINITE_COST: (
+        "The time is optimal but the cost is infinite, because an item can fail at once and its cost is divided "
+        "by its service time. Give lower_limit for a finite figure."
+    ),
+    Status.INVALID_INPUT: "A parameter is out of range or NaN. Evaluate this point outside jit to see which.",
+    Status.INACCURATE: (
+        "The result may miss the requested accuracy: see its error estimate. Use float64, or smooth any jumps "
+        "in your own functions."
+    ),
+    Status.NOT_CONVERGED: "The search stopped before it converged. Allow more steps or start elsewhere.",
+    Status.NO_ESTIMATE: "No finite estimate exists for these records. Add records or choose a simpler family.",
+}

@@ -1,0 +1,1 @@
+"""Laws of time to failure, their renewal processes, and fitting them to records."""

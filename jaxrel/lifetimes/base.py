@@ -1,0 +1,241 @@
+"""The interface of a lifetime, and everything that follows from its hazards."""
+
+import abc
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import spoil
+from jaxrel.core.batching import batch_shape, for_each_curve, for_each_model, working_dtype
+from jaxrel.core.checks import NOT_NAN, PROBABILITY, Real, checked, has_nan
+from jaxrel_kernels.quadrature import running_integral
+from jaxrel_kernels.roots import bracketed_newton, implicit_root
+from jaxrel_kernels.safe import by_precision, safe_log
+
+if TYPE_CHECKING:
+    from jaxrel.lifetimes.derived import Equilibrium, Residual
+
+# Integrals are meshed at the ages where the cumulative hazard passes these levels, whatever the unit of time.
+LEVELS = np.array(
+    [0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.025, 0.05, 0.1, 0.17, 0.27, 0.4,
+     0.55, 0.7, 1, 1.4, 1.85, 2.5, 3.3, 4.5, 6, 8, 11, 15, 20, 27, 36, 48, 64, 90, 130, 200, 300, 450, 700, 2e3,
+     1e4, 1e5, 1e6, 1e8, 1e10, 1e12]
+)  # fmt: skip
+MEDIAN = int(np.searchsorted(LEVELS, 0.7))
+
+
+class Lifetime(eqx.Module):
+    """A law of time to failure. Parameters and arguments broadcast; `jit`, `vmap` and `grad` pass through.
+
+    A subclass gives `_hazards`, and overrides the other underscored methods where it has closed forms. Those
+    methods see one parameter set and an array of ages.
+    """
+
+    def __check_init__(self) -> None:
+        batch_shape(self)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the parameters broadcast."""
+        return batch_shape(self)
+
+    def sf(self, t: Real) -> Array:
+        """Probability of surviving past age t."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "sf")
+
+    def cdf(self, t: Real) -> Array:
+        """Probability of failing by age t."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "cdf")
+
+    def pdf(self, t: Real) -> Array:
+        """Density of the age at failure."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "pdf")
+
+    def hazard(self, t: Real) -> Array:
+        """Failure rate of a unit that has reached age t."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "hazard")
+
+    def log_hazard(self, t: Real) -> Array:
+        """Logarithm of the hazard."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "log_hazard")
+
+    def cumulative_hazard(self, t: Real) -> Array:
+        """-log sf(t), accurate where sf itself underflows."""
+        return _at_ages(self, checked("t", t, NOT_NAN), "cumulative_hazard")
+
+    def quantile(self, probability: Real) -> Array:
+        """The age by which this fraction of units has failed."""
+        return _quantile(self, checked("probability", probability, PROBABILITY))
+
+    def mean(self) -> Array:
+        """Mean life; inf where the tail is too heavy."""
+        return _summary(self, "_mean")
+
+    def variance(self) -> Array:
+        """Variance of the life; inf where the tail is too heavy."""
+        return _summary(self, "_variance")
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Random lives, in `shape` broadcast with the parameters. Differentiable in the parameters."""
+        return _sample(self, key, np.broadcast_shapes(shape, self.batch_shape))
+
+    def residual(self, age: Real) -> "Residual":
+        """The remaining life of a unit that has survived to `age`."""
+        from jaxrel.lifetimes.derived import Residual
+
+        return Residual(self, age=age)
+
+    def equilibrium(self) -> "Equilibrium":
+        """The remaining life of a unit met at a random time, long after replacements at failure began."""
+        from jaxrel.lifetimes.derived import Equilibrium
+
+        return Equilibrium(self)
+
+    @abc.abstractmethod
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        """Cumulative hazard and hazard at finite t >= 0. Derivatives in t do not flow through `log_t`."""
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether the hazard is known to be analytic at every positive age."""
+        return True
+
+    def _at(self, t: Array) -> tuple[Array, Array]:
+        return self._hazards(t, jnp.log(jax.lax.stop_gradient(t)))
+
+    def _log_hazard(self, t: Array) -> Array:
+        return safe_log(self._at(t)[1])
+
+    def _corners(self) -> list[Array]:
+        """Ages, differentiable in the parameters, at which the hazard may jump."""
+        return []
+
+    def _first_guess(self, level: Array) -> Array:
+        return jnp.ones_like(level)
+
+    def _inverse(self, level: Array) -> Array:
+        """The age at which the cumulative hazard reaches each positive, finite level."""
+
+        def step(log_t: Array) -> tuple[Array, Array]:
+            t = jnp.exp(log_t)
+            cumulative, hazard = self._hazards(t, log_t)
+            # A user's formula may overflow to NaN, which it does only far out.
+            miss = jnp.where(jnp.isnan(cumulative), jnp.inf, jnp.log(jnp.maximum(cumulative, 0) / level))
+            return miss, -miss * cumulative / (t * hazard)
+
+        reach = jnp.full_like(level, by_precision(level, 660.0, 70.0))
+        start = jnp.clip(jnp.log(jax.lax.stop_gradient(self._first_guess(level))), -reach, reach)
+        log_t = bracketed_newton(step, -reach, reach, start)
+        never = log_t > reach - 1e-3
+        root = implicit_root(lambda t: self._at(t)[0] - level, jnp.exp(log_t))
+        return jnp.where(never, jnp.inf, root)
+
+    def _remaining(self, level: Array, age: Array) -> Array:
+        """Further service after `age` that adds `level` to the cumulative hazard."""
+        cumulative, hazard = self._at(age)
+        # A level lost in the rounding of the sum is so small that the hazard is constant over it.
+        lost = level < by_precision(level, 1e-8, 3e-4) * cumulative
+        direct = jnp.maximum(self._inverse(cumulative + level) - age, 0)
+        return jnp.where(lost, level / jnp.where(lost, hazard, 1), direct)
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        """Service, from new or after `age`, at each of the ascending levels: one row for each failure mode."""
+        positive = jnp.where(levels > 0, levels, 1)
+        knots = self._inverse(positive) if age is None else self._remaining(positive, age)
+        typical = jnp.max(jnp.where((positive <= 1) & (knots < jnp.inf), knots, 0))
+        ceiling = jnp.minimum(typical * by_precision(knots, 1e100, 1e14), by_precision(knots, 1e280, 1e30))
+        return jnp.where(levels > 0, jnp.minimum(knots, ceiling), 0)[None]
+
+    def _landmarks(self, dtype: Any, levels: np.ndarray = LEVELS) -> Array:
+        """`_knots` as constants, for meshes."""
+        return jax.lax.stop_gradient(jax.lax.stop_gradient(self)._knots(jnp.asarray(levels, dtype)))
+
+    def _moment(self, order: int) -> Array:
+        knots = self._landmarks(working_dtype(self))
+        unit = jnp.max(knots[:, MEDIAN])
+
+        def integrand(t: Array, log_t: Array) -> Array:
+            return jnp.exp((order - 1) * jnp.log(t / unit) - self._hazards(t, log_t)[0])[None]
+
+        integral = running_integral(integrand, sorted_mesh(knots), smooth=self._smooth)
+        total = integral.total[0]
+        total = spoil(total, integral.errors[0, -1] > by_precision(total, 1e-7, 1e-3) * total)
+        end = integral.mesh[-1:]
+        tail, endless = power_tail(end, integrand(end, jnp.log(end))[0], self._at(end)[1], order)
+        return jnp.where(endless[0], jnp.inf, order * (total + tail[0]) * unit ** (order - 1))
+
+    def _mean(self) -> Array:
+        return self._moment(1)
+
+    def _variance(self) -> Array:
+        second = self._moment(2)
+        return jnp.where(second == jnp.inf, jnp.inf, second - self._mean() ** 2)
+
+
+def sorted_mesh(knots: Array) -> Array:
+    """All modes' knots as one mesh from 0."""
+    return jnp.concatenate([jnp.zeros(1, knots.dtype), jnp.sort(knots.ravel())])
+
+
+def power_tail(end: Array, height: Array, decay_rate: Array, order: int = 1) -> tuple[Array, Array]:
+    """What a power law adds to an integral past the mesh's `end`, and whether the integral diverges."""
+    margin = end * decay_rate - order
+    converges = (height > 0) & (margin > by_precision(end, 1e-9, 1e-4))
+    tail = jnp.where(converges, height, 0) * end / jnp.where(converges, margin, 1)
+    return tail, (height > 0) & ~converges
+
+
+def as_lifetime(name: str, life: Any) -> Lifetime:
+    if not isinstance(life, Lifetime):
+        raise ValueError(f"{name} must be a lifetime, such as jaxrel.Weibull(shape=2, scale=10), got {life!r:.80}")
+    return life
+
+
+@partial(jax.jit, static_argnums=2)
+def _at_ages(life: Lifetime, t: Real, quantity: str) -> Array:
+    def curve(life: Lifetime, t: Array) -> Array:
+        before, endless = t < 0, t == jnp.inf
+        inside = jnp.where(before, 1, jnp.where(endless, by_precision(t, 1e200, 1e25), t))
+        if quantity == "log_hazard":
+            return jnp.where(before, -jnp.inf, life._log_hazard(inside))
+        if quantity == "hazard":
+            return jnp.where(before, 0, life._at(inside)[1])
+        cumulative, hazard = life._at(inside)
+        cumulative = jnp.where(before, 0, jnp.where(endless & (cumulative > 50), jnp.inf, cumulative))
+        if quantity == "pdf":
+            return jnp.where(before | (cumulative == jnp.inf), 0, hazard) * jnp.exp(-cumulative)
+        if quantity == "cdf":
+            return -jnp.expm1(-cumulative)
+        return jnp.exp(-cumulative) if quantity == "sf" else cumulative
+
+    return for_each_curve(lambda life, t: spoil(curve(life, t), has_nan(life) | jnp.isnan(t)), life, t)
+
+
+def _age_at_level(life: Lifetime, level: Array) -> Array:
+    inside = (level > 0) & (level < jnp.inf)
+    onset = jnp.min(life._knots(jnp.zeros(1, level.dtype)))
+    age = jnp.where(inside, life._inverse(jnp.where(inside, level, 1)), jnp.where(level > 0, jnp.inf, onset))
+    return spoil(age, has_nan(life) | jnp.isnan(level))
+
+
+@jax.jit
+def _quantile(life: Lifetime, probability: Real) -> Array:
+    def curve(life: Lifetime, probability: Array) -> Array:
+        return _age_at_level(life, -jnp.log1p(-probability))
+
+    return for_each_curve(curve, life, probability)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(life: Lifetime, key: Array, shape: tuple[int, ...]) -> Array:
+    return for_each_curve(_age_at_level, life, jax.random.exponential(key, shape, working_dtype(life)))
+
+
+@partial(jax.jit, static_argnums=1)
+def _summary(life: Lifetime, method: str) -> Array:
+    return for_each_model(lambda life: spoil(getattr(life, method)(), has_nan(life)), life, chunk=256)

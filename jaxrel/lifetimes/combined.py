@@ -1,0 +1,81 @@
+"""Laws made from several others: competing risks and mixtures."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.checks import PROBABILITY, Real, checked, require
+from jaxrel.lifetimes.base import Lifetime, as_lifetime
+
+
+class _Combined(Lifetime):
+    lives: tuple[Lifetime, ...]
+
+    @property
+    def _smooth(self) -> bool:
+        return all(life._smooth for life in self.lives)
+
+    def _each(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        """Cumulative hazards and hazards, with the parts along a last axis."""
+        cumulative, hazard = zip(*(life._hazards(t, log_t) for life in self.lives), strict=True)
+        return jnp.stack(cumulative, axis=-1), jnp.stack(hazard, axis=-1)
+
+    def _corners(self) -> list[Array]:
+        return [corner for life in self.lives for corner in life._corners()]
+
+    def _first_guess(self, level: Array) -> Array:
+        return jnp.min(jnp.stack([life._inverse(level) for life in self.lives]), axis=0)
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        return jnp.concatenate([life._knots(levels, age) for life in self.lives])
+
+
+def _as_lives(lives: Sequence[Lifetime]) -> tuple[Lifetime, ...]:
+    if not isinstance(lives, (list, tuple)) or not lives:
+        raise ValueError(f"lives must be a list of one or more lifetimes, got {lives!r:.80}")
+    return tuple(as_lifetime(f"lives[{index}]", life) for index, life in enumerate(lives))
+
+
+class CompetingRisks(_Combined):
+    """A unit that fails by the first of several independent causes: the hazards add."""
+
+    def __init__(self, lives: Sequence[Lifetime]) -> None:
+        self.lives = _as_lives(lives)
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        cumulative, hazard = self._each(t, log_t)
+        return jnp.sum(cumulative, axis=-1), jnp.sum(hazard, axis=-1)
+
+
+class Mixture(_Combined):
+    """A unit drawn from one of several populations, with one weight for each. The weights sum to 1."""
+
+    weights: tuple[Real, ...]
+
+    def __init__(self, lives: Sequence[Lifetime], *, weights: Sequence[Real]) -> None:
+        self.lives = _as_lives(lives)
+        if not (isinstance(weights, (list, tuple)) or np.ndim(weights)) or len(weights) != len(self.lives):
+            raise ValueError(f"weights must hold one entry for each of the {len(self.lives)} lives, got {weights!r}")
+        shares = [checked(f"weights[{index}]", weight, PROBABILITY) for index, weight in enumerate(weights)]
+        total = sum(shares)
+        total = require("the sum of weights", total, abs(total - 1) < 1e-6, "1")
+        self.weights = tuple(share / total for share in shares)
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        cumulative, hazard = self._each(t, log_t)
+        weights = jnp.broadcast_to(jnp.stack(self.weights), cumulative.shape)
+        least = jax.lax.stop_gradient(jnp.min(jnp.where(weights > 0, cumulative, jnp.inf), axis=-1))
+        shares = weights * jnp.exp(jnp.minimum(least[..., None] - cumulative, 60))
+        alive = jnp.sum(shares, axis=-1)
+        failed = -jnp.sum(weights * jnp.expm1(-cumulative), axis=-1)
+        early = failed < 0.5
+        own = jnp.where(early, -jnp.log1p(-jnp.where(early, failed, 0)), least - jnp.log(alive))
+        return own, jnp.sum(shares * jnp.where((shares == 0) & (hazard == jnp.inf), 0, hazard), axis=-1) / alive
+
+    def _moment(self, order: int) -> Array:
+        moments = jnp.stack([life._mean() if order == 1 else life._moment(order) for life in self.lives])
+        weights = jnp.stack(self.weights)
+        return jnp.sum(weights * jnp.where((weights == 0) & (moments == jnp.inf), 0, moments))

@@ -1,0 +1,167 @@
+"""Laws made from one other law: shifted, residual and equilibrium lives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.checks import NON_NEGATIVE, Real, checked, is_traced, require
+from jaxrel.lifetimes.base import LEVELS, MEDIAN, Lifetime, as_lifetime, power_tail, sorted_mesh
+from jaxrel_kernels.quadrature import integrate_panels, running_integral
+from jaxrel_kernels.safe import by_precision, epsilon
+
+
+class Shifted(Lifetime):
+    """`life` after a failure-free period of length `shift`."""
+
+    life: Lifetime
+    shift: Real
+
+    def __init__(self, life: Lifetime, *, shift: Real) -> None:
+        self.life = as_lifetime("life", life)
+        self.shift = checked("shift", shift, NON_NEGATIVE)
+
+    @property
+    def _smooth(self) -> bool:
+        return False
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        # The shift itself counts as failure-free, so no quadrature node lands on an infinite hazard.
+        started = (t > self.shift) | (self.shift == 0)
+        cumulative, hazard = self.life._at(jnp.where(started, t - self.shift, self.shift))
+        return jnp.where(started, cumulative, 0), jnp.where(started, hazard, 0)
+
+    def _corners(self) -> list[Array]:
+        return [self.shift, *(self.shift + corner for corner in self.life._corners())]
+
+    def _inverse(self, level: Array) -> Array:
+        return self.shift + self.life._inverse(level)
+
+    def _remaining(self, level: Array, age: Array) -> Array:
+        return jnp.maximum(self.shift - age, 0) + self.life._remaining(level, jnp.maximum(age - self.shift, 0))
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        if age is None:
+            return self.shift + self.life._knots(levels)
+        return jnp.maximum(self.shift - age, 0) + self.life._knots(levels, jnp.maximum(age - self.shift, 0))
+
+    def _mean(self) -> Array:
+        return self.shift + self.life._mean()
+
+    def _variance(self) -> Array:
+        return self.life._variance()
+
+
+class Residual(Lifetime):
+    """The remaining life of a unit of law `life` that has survived to `age`."""
+
+    life: Lifetime
+    age: Real
+
+    def __init__(self, life: Lifetime, *, age: Real) -> None:
+        self.life = as_lifetime("life", life)
+        self.age = checked("age", age, NON_NEGATIVE)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.life._smooth
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        flat = t.ravel()
+        # A new unit's hazard may be infinite, and it needs no correction for rounding.
+        aged = self.age > 0
+        start = jnp.where(aged, self.age, 1)
+        ages = jnp.concatenate([self.age + flat, start + flat / 2, start[None]])
+        cumulative, hazard = self.life._at(ages)
+        end, middle = hazard[: flat.size], hazard[flat.size : -1]
+        spent = jnp.where(aged, cumulative[-1], self._spent_when_new())
+        difference = cumulative[: flat.size] - spent
+        # Far past the mean life the difference cancels. Simpson's rule is exact where the two agree to rounding.
+        simpson = flat * (hazard[-1] + 4 * middle + jnp.where(aged, end, 0)) / 6
+        agrees = jnp.abs(simpson - difference) < by_precision(t, 400, 20) * epsilon(t) * spent
+        return jnp.where(agrees, simpson, jnp.maximum(difference, 0)).reshape(t.shape), end.reshape(t.shape)
+
+    def _spent_when_new(self) -> Array:
+        """Zero, with the derivative in `age` that the cumulative hazard has at 0."""
+        return self.life._at(jnp.where(self.age > 0, 1, self.age))[0]
+
+    def _corners(self) -> list[Array]:
+        return [corner - self.age for corner in self.life._corners()]
+
+    def _first_guess(self, level: Array) -> Array:
+        return self.life._remaining(level, self.age)
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        return self.life._knots(levels, self.age if age is None else self.age + age)
+
+
+# The tail's integral needs narrow panels for as long as survival is representable.
+_TAIL_LEVELS = np.concatenate([LEVELS[LEVELS <= 36], np.arange(47.0, 800.0, 11.0)])
+
+
+class Equilibrium(Lifetime):
+    """The stationary remaining life, with density life.sf(t) / life.mean() (Mercier 2008, Eq. 5)."""
+
+    life: Lifetime
+
+    def __init__(self, life: Lifetime) -> None:
+        self.life = as_lifetime("life", life)
+        if not is_traced(life):
+            with jax.ensure_compile_time_eval():
+                mean = np.asarray(life.mean())
+            require("the mean life", mean, mean < np.inf, "finite for an equilibrium law")
+
+    @property
+    def _smooth(self) -> bool:
+        return self.life._smooth
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        life, lift, deepest = self.life, by_precision(t, 200.0, 10.0), by_precision(t, 760.0, 65.0)
+
+        def lifted_survival(x: Array, log_x: Array) -> Array:
+            return jnp.exp(lift - life._hazards(x, log_x)[0])[None]
+
+        knots = life._landmarks(t.dtype, _TAIL_LEVELS)
+        integral = running_integral(lifted_survival, sorted_mesh(knots), smooth=life._smooth)
+        mesh, flat = integral.mesh, t.ravel()
+        inside = (flat > 0) & (flat < mesh[-1])
+        cumulative, hazard = life._at(jnp.append(flat, mesh[-1]))
+        beyond, endless = power_tail(mesh[-1], jnp.exp(lift - cumulative[-1]), hazard[-1])
+        cumulative, hazard = cumulative[:-1], hazard[:-1]
+        after = jnp.append(jax.lax.cumsum(integral.panels[0], reverse=True), 0)
+        total = jnp.where(endless, jnp.nan, after[0] + beyond)
+
+        # Integrate whichever side of t is the smaller, so that neither tail cancels.
+        x = jnp.where(inside, flat, knots[0, MEDIAN])
+        index = integral.panel_of(x)
+        early = x * jnp.exp(lift) < total / 2
+        part = integrate_panels(lifted_survival, jnp.where(early, mesh[index], x), jnp.where(early, x, mesh[index + 1]))[0]
+        near_zero = flat == 0
+        early |= near_zero
+        head = jnp.where(near_zero, flat * jnp.exp(lift), integral.before[0, index] + part) / total
+        far = ~near_zero & (~inside | (cumulative > deepest))
+        tail = jnp.where(early | far, total, part + after[index + 1] + beyond)
+        own = jnp.where(early, -jnp.log1p(-jnp.where(early, head, 0)), jnp.log(total) - jnp.log(tail))
+        log_mean = jnp.log(total) - lift
+
+        # Past the mesh the mean remaining life is 1 / hazard, read one such life further on.
+        far_t = jnp.where(far, flat, x)
+        log_far_hazard = life._log_hazard(far_t + 1 / jnp.where(far, hazard, 1))
+        own_hazard = jnp.exp(jnp.where(far, log_far_hazard, own - cumulative - log_mean))
+        own = jnp.where(far, cumulative + log_far_hazard + log_mean, own)
+        return own.reshape(t.shape), own_hazard.reshape(t.shape)
+
+    def _corners(self) -> list[Array]:
+        return self.life._corners()
+
+    def _first_guess(self, level: Array) -> Array:
+        return self.life._mean() * jnp.minimum(level, 1 + jnp.log1p(level))
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        # A stationary unit can fail at once, and is as often found early in its life as late.
+        knots = self.life._knots(levels, age)
+        early = jnp.minimum(knots[:1], jnp.max(jnp.where(levels <= 1, knots, 0)) * levels)
+        return jnp.concatenate([jnp.where(levels < 1, early, knots[:1]), knots])
+
+    def _moment(self, order: int) -> Array:
+        return self.life._moment(order + 1) / ((order + 1) * self.life._mean())

@@ -1,0 +1,193 @@
+"""The six standard families, parametrized as in scipy.stats."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, gammaln, ndtri
+
+from jaxrel.core.checks import FINITE, POSITIVE, Real, checked
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel_kernels.incomplete_gamma import gamma_hazards
+from jaxrel_kernels.safe import by_precision, capped_exp, mean_decay, safe_log, scaled_power
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Exponential(Lifetime):
+    """No ageing: sf(t) = exp(-rate t)."""
+
+    rate: Real
+
+    def __init__(self, *, rate: Real) -> None:
+        self.rate = checked("rate", rate, POSITIVE)
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        return self.rate * t, jnp.broadcast_to(self.rate, t.shape)
+
+    def _inverse(self, level: Array) -> Array:
+        return level / self.rate
+
+    def _remaining(self, level: Array, age: Array) -> Array:
+        return level / self.rate
+
+    def _mean(self) -> Array:
+        return 1 / self.rate
+
+    def _variance(self) -> Array:
+        return 1 / self.rate**2
+
+
+class _ShapeAndScale(Lifetime):
+    shape: Real
+    scale: Real
+
+    def __init__(self, *, shape: Real, scale: Real) -> None:
+        self.shape = checked("shape", shape, POSITIVE)
+        self.scale = checked("scale", scale, POSITIVE)
+
+    def _power_hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        """(t / scale)^shape and its slope."""
+        slope = self.shape / self.scale * scaled_power(t, log_t, self.scale, self.shape - 1)
+        return scaled_power(t, log_t, self.scale, self.shape), slope
+
+    def _log_power_slope(self, t: Array) -> Array:
+        log_ratio = jnp.where((self.shape == 1) & (t == 0), 0, safe_log(t / self.scale))
+        return jnp.log(self.shape / self.scale) + (self.shape - 1) * log_ratio
+
+
+class Weibull(_ShapeAndScale):
+    """sf(t) = exp(-(t / scale)^shape). The hazard rises if shape > 1 and falls if shape < 1."""
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        return self._power_hazards(t, log_t)
+
+    def _log_hazard(self, t: Array) -> Array:
+        return self._log_power_slope(t)
+
+    def _inverse(self, level: Array) -> Array:
+        return self.scale * jnp.exp(jnp.log(level) / self.shape)
+
+    def _mean(self) -> Array:
+        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+
+    def _variance(self) -> Array:
+        return self._mean() ** 2 * jnp.expm1(gammaln(1 + 2 / self.shape) - 2 * gammaln(1 + 1 / self.shape))
+
+
+class Gamma(_ShapeAndScale):
+    """Density proportional to t^(shape - 1) exp(-t / scale). The hazard tends to 1 / scale."""
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        return gamma_hazards(t, log_t, self.shape, self.scale)
+
+    def _log_hazard(self, t: Array) -> Array:
+        cumulative, hazard = self._at(t)
+        early = cumulative < 1  # where the hazard may underflow and the density's logarithm cannot cancel
+        log_density = self._log_power_slope(t) - t / self.scale - gammaln(self.shape + 1)
+        return jnp.where(early, log_density + cumulative, jnp.log(jnp.where(early, 1, hazard)))
+
+    def _first_guess(self, level: Array) -> Array:
+        early = jnp.exp((jnp.log(jnp.minimum(level, 1)) + gammaln(self.shape + 1)) / self.shape)
+        return self.scale * jnp.where(level < 0.3, early, self.shape + level)
+
+    def _mean(self) -> Array:
+        return self.shape * self.scale
+
+    def _variance(self) -> Array:
+        return self.shape * self.scale**2
+
+
+class LogNormal(Lifetime):
+    """log(life) is normal with mean `mu` and standard deviation `sigma`. The hazard is humped."""
+
+    mu: Real
+    sigma: Real
+
+    def __init__(self, *, mu: Real, sigma: Real) -> None:
+        self.mu = checked("mu", mu, FINITE)
+        self.sigma = checked("sigma", sigma, POSITIVE)
+
+    def _log_hazards(self, t: Array) -> tuple[Array, Array]:
+        log_t = jnp.log(jnp.where(t > 0, t, 1))
+        z = (log_t - self.mu) / self.sigma
+        limit = by_precision(t, 20.0, 8.0)
+        far = z > limit
+        near_z, far_z = jnp.minimum(z, limit + 1), jnp.maximum(z, limit - 1)
+        smaller_tail = erfc(jnp.where(z > 0, near_z, -near_z) / math.sqrt(2)) / 2
+        near = -jnp.where(z > 0, jnp.log(jnp.where(z > 0, smaller_tail, 1)), jnp.log1p(-smaller_tail))
+        # Laplace's continued fraction gives the normal hazard where erfc underflows.
+        normal_hazard = far_z
+        for term in range(8, 0, -1):
+            normal_hazard = far_z + term / normal_hazard
+        minus_log_density = z * z / 2 + _LOG_ROOT_TWO_PI
+        cumulative = jnp.where(far, minus_log_density + jnp.log(normal_hazard), near)
+        log_hazard = jnp.where(far, jnp.log(normal_hazard), near - minus_log_density) - log_t - jnp.log(self.sigma)
+        return jnp.where(t > 0, cumulative, 0), jnp.where(t > 0, log_hazard, -jnp.inf)
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        cumulative, log_hazard = self._log_hazards(t)
+        return cumulative, jnp.exp(log_hazard)
+
+    def _log_hazard(self, t: Array) -> Array:
+        return self._log_hazards(t)[1]
+
+    def _inverse(self, level: Array) -> Array:
+        early, far = level < 0.7, level > by_precision(level, 600.0, 70.0)
+        near_level = jnp.where(far, 1, level)
+        z = jnp.where(early, 1, -1) * ndtri(jnp.where(early, -jnp.expm1(-near_level), jnp.exp(-near_level)))
+        far_level = jnp.where(far, level, 600) - _LOG_ROOT_TWO_PI
+        far_z = jnp.sqrt(2 * far_level)
+        for _ in range(4):
+            far_z = jnp.sqrt(2 * (far_level - jnp.log(far_z + 1 / (far_z + 2 / (far_z + 3 / far_z)))))
+        return jnp.exp(self.mu + self.sigma * jnp.where(far, far_z, z))
+
+    def _mean(self) -> Array:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def _variance(self) -> Array:
+        return self._mean() ** 2 * jnp.expm1(self.sigma**2)
+
+
+class LogLogistic(_ShapeAndScale):
+    """sf(t) = 1 / (1 + (t / scale)^shape). The hazard is humped if shape > 1; the tail is a power law."""
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        late = t > self.scale
+        early_t, late_t = jnp.where(late, self.scale, t), jnp.where(late, t, self.scale)
+        odds, slope = self._power_hazards(early_t, jnp.minimum(log_t, jnp.log(self.scale)))
+        log_odds = self.shape * (jnp.log(late_t) - jnp.log(self.scale))
+        smaller = jnp.where(late, jnp.exp(-log_odds), odds)
+        cumulative = jnp.log1p(smaller) + jnp.where(late, log_odds, 0)
+        return cumulative, jnp.where(late, self.shape / late_t, slope) / (1 + smaller)
+
+    def _log_hazard(self, t: Array) -> Array:
+        return self._log_power_slope(t) - self._at(t)[0]
+
+    def _inverse(self, level: Array) -> Array:
+        return self.scale * jnp.exp((level + jnp.log(-jnp.expm1(-level))) / self.shape)
+
+    def _moment(self, order: int) -> Array:
+        finite = self.shape > order
+        angle = order * jnp.pi / jnp.where(finite, self.shape, 2 * order)
+        return jnp.where(finite, self.scale**order * angle / jnp.sin(angle), jnp.inf)
+
+
+class Gompertz(_ShapeAndScale):
+    """sf(t) = exp(-shape (exp(t / scale) - 1)): the hazard starts at shape / scale and grows exponentially."""
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        x = jnp.minimum(t / self.scale, by_precision(t, 670.0, 70.0))
+        growth = capped_exp(x)
+        return self.shape * x * mean_decay(-x, growth), self.shape / self.scale * growth
+
+    def _log_hazard(self, t: Array) -> Array:
+        return jnp.log(self.shape / self.scale) + t / self.scale
+
+    def _inverse(self, level: Array) -> Array:
+        return self.scale * jnp.log1p(level / self.shape)
+
+
+FAMILIES: dict[str, type[Lifetime]] = {
+    family.__name__.lower(): family for family in (Weibull, Exponential, Gamma, LogNormal, LogLogistic, Gompertz)
+}

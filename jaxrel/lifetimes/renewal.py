@@ -1,0 +1,231 @@
+"""The renewal process of a unit that is replaced at each failure."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import Estimate, resolve_tolerance, spoil
+from jaxrel.core.batching import for_each_curve
+from jaxrel.core.checks import NON_NEGATIVE, Real, call_elementwise, checked, checked_or_function, has_nan
+from jaxrel.lifetimes.base import LEVELS, MEDIAN, Lifetime, as_lifetime
+from jaxrel_kernels import renewal
+from jaxrel_kernels.escalation import escalate
+from jaxrel_kernels.lattice import Curves
+from jaxrel_kernels.renewal import Grid, later_renewals
+
+CURVES_A_CHUNK = 8
+_SIXTEENTH, _EIGHTY_FOURTH = (int(np.searchsorted(LEVELS, level)) for level in (0.17, 1.85))
+
+
+def renewal_function(
+    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+) -> Any:
+    """M(t), the expected number of failures in [0, t].
+
+    `first` is the law of the first life where it differs, such as `life.residual(age)`. The error is below
+    `rtol * max(1, M)`; the default is 1e-7 in float64. Where that is not reached the result is NaN, unless
+    `with_error` asks for an `Estimate` of the best value and its error.
+    """
+    return _evaluate(_count_problem, life, first, t, rtol, with_error)
+
+
+def renewal_density(
+    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+) -> Any:
+    """m(t) = M'(t), the failure rate at time t. As `renewal_function`, with the error below
+    `rtol * max(m, 1 / min(t, median life))`."""
+    return _evaluate(_density_problem, life, first, t, rtol, with_error)
+
+
+def renewal_variance(
+    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+) -> Any:
+    """Variance of the number of failures in [0, t]. As `renewal_function`, with the error below
+    `rtol * max(1, M, variance)`."""
+    return _evaluate(_variance_problem, life, first, t, rtol, with_error)
+
+
+def solve_renewal_equation(
+    life: Lifetime,
+    forcing: Callable[[Array], Array] | Real,
+    t: Real,
+    *,
+    discount_rate: Real = 0.0,
+    rtol: float | None = None,
+    with_error: bool = False,
+) -> Any:
+    """z(t), where z(t) = forcing(t) + the integral over [0, t] of exp(-discount_rate x) z(t - x) dF(x).
+
+    `forcing` is a smooth function of one time, or a number. The error is below `rtol` times the larger of |z|
+    and the forcing's size over the first life.
+    """
+    extra = (
+        checked_or_function("forcing", forcing, NON_NEGATIVE),
+        checked("discount_rate", discount_rate, NON_NEGATIVE),
+    )
+    return _evaluate(_general_problem, life, extra, t, rtol, with_error)
+
+
+def solve_for_law(
+    knots: Array, curves: Curves, transfer: renewal.Transfer, t: Array, needed: Array, grid: Grid, *others: Array
+) -> renewal.Solution:
+    """The kernel's `solve`, told where a law with these `knots`, and any `others` in the curves, have features."""
+    peaks = knots[:, MEDIAN], (knots[:, _EIGHTY_FOURTH] - knots[:, _SIXTEENTH]) / 2
+    every = jnp.concatenate([part.ravel() for part in (knots, *others)])
+    return renewal.solve(curves, transfer, t, needed, knots=every, peaks=peaks, grid=grid)
+
+
+class _Problem(NamedTuple):
+    """A quantity as an exact first term plus a smoother remainder that comes from the lattice."""
+
+    solve: Callable[[Grid, Array, float], tuple[Array, Array, Array]]  # -> value, error, scale of the tolerance
+    smooth: bool
+
+
+def _evaluate(problem: Any, life: Lifetime, extra: Any, t: Real, rtol: float | None, with_error: bool) -> Any:
+    if problem is not _general_problem and extra is not None:
+        as_lifetime("first", extra)
+    model, t = (as_lifetime("life", life), extra), checked("t", t, NON_NEGATIVE)
+    return _solve(problem, model, t, resolve_tolerance(rtol, (model, t)), bool(with_error))
+
+
+@partial(jax.jit, static_argnums=(0, 3, 4))
+def _solve(problem: Any, model: Any, t: Real, rtol: float, with_error: bool) -> Any:
+    def curve(model: Any, t: Array) -> Any:
+        invalid = has_nan(model) | jnp.isnan(t)
+        posed = problem(*model, jnp.where(jnp.isnan(t), 0, t))
+
+        def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
+            value, error, scale = posed.solve(grid, wanted & ~invalid, rtol)
+            return Estimate(value, jax.lax.stop_gradient(error)), ~(error <= rtol * scale) & ~invalid
+
+        grids = renewal.grids_for(rtol, smooth=posed.smooth, single=t.dtype.itemsize == 4)
+        (value, error), failed = escalate(attempt, grids)
+        if with_error:
+            return Estimate(spoil(value, invalid), spoil(error, invalid))
+        return spoil(value, invalid | failed)
+
+    return for_each_curve(curve, model, t, chunk=CURVES_A_CHUNK)
+
+
+class _Process(NamedTuple):
+    """The laws of the first and of later lives, at the times asked for."""
+
+    life: Lifetime
+    first: Lifetime | None
+    t: Array
+    first_cdf: Array
+    first_pdf: Array
+    cdf: Array
+    knots: Array
+
+    @property
+    def smooth(self) -> bool:
+        return self.life._smooth and (self.first is None or self.first._smooth)
+
+    @property
+    def bound(self) -> Array:
+        """No more than this is added to the count after the first failure."""
+        return self.first_cdf * self.cdf / jnp.maximum(1 - self.cdf, 1e-30)
+
+    def remainder(
+        self, shape: Callable[[Array, Array, Array, Array], Array], grid: Grid, needed: Array, bound: Array
+    ) -> Estimate:
+        """The function with transform `shape(s, first density, renewal density, cell width)`."""
+        laws = [self.life] if self.first is None else [self.life, self.first]
+
+        def survivals(x: Array, log_x: Array) -> Array:
+            return jnp.stack([jnp.exp(-law._hazards(x, log_x)[0]) for law in laws])
+
+        def transfer(s: Array, survival: Array, width: Array) -> Array:
+            return shape(s, 1 - s * survival[-1], later_renewals(s, survival[0]), width)
+
+        others = [law._landmarks(self.t.dtype) for law in laws[1:]]
+        solution = solve_for_law(self.knots, survivals, transfer, self.t, needed, grid, *others)
+        # Each time is read only if it asked, so that its value does not depend on its neighbours' needs.
+        t = jnp.where(needed, self.t, 0)
+        return Estimate(solution.at(t), solution.error_at(t, bound))
+
+    def count(self, grid: Grid, wanted: Array, rtol: float) -> Estimate:
+        needed = wanted & (self.bound > 1e-3 * rtol * jnp.maximum(self.first_cdf, 1e-3))
+        later, error = self.remainder(lambda s, first, later, _: first * later / s, grid, needed, self.bound)
+        return Estimate(self.first_cdf + later, error)
+
+
+def _process(life: Lifetime, first: Lifetime | None, t: Array) -> _Process:
+    own = life._at(t)
+    cumulative, hazard = own if first is None else first._at(t)
+    pdf = hazard * jnp.exp(-cumulative)
+    return _Process(life, first, t, -jnp.expm1(-cumulative), pdf, -jnp.expm1(-own[0]), life._landmarks(t.dtype))
+
+
+def _count_problem(life: Lifetime, first: Lifetime | None, t: Array) -> _Problem:
+    process = _process(life, first, t)
+
+    def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
+        value, error = process.count(grid, wanted, rtol)
+        return value, error, jnp.maximum(value, 1)
+
+    return _Problem(solve, process.smooth)
+
+
+def _density_problem(life: Lifetime, first: Lifetime | None, t: Array) -> _Problem:
+    process = _process(life, first, t)
+    span = jnp.minimum(jnp.where(t > 0, t, jnp.inf), jnp.min(process.knots[:, MEDIAN]))
+
+    def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
+        needed = wanted & (process.bound > 1e-6 * rtol)
+        bound = 100 * process.bound / span
+        later, error = process.remainder(lambda s, first, later, width: first * later / width, grid, needed, bound)
+        value = process.first_pdf + later
+        return value, error, jnp.maximum(value, 1 / span)
+
+    return _Problem(solve, process.smooth)
+
+
+def _variance_problem(life: Lifetime, first: Lifetime | None, t: Array) -> _Problem:
+    process = _process(life, first, t)
+
+    def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
+        grid = grid._replace(padding=4)  # M^2 cancels, so rounding must stay well below the tolerance
+        count, count_error = process.count(grid, wanted, rtol)
+        needed, bound = wanted & (process.bound > 1e-4 * rtol), process.bound / jnp.maximum(1 - process.cdf, 1e-30)
+        pairs, error = process.remainder(lambda s, first, later, _: first * (1 + later) * later / s, grid, needed, bound)
+        value = 2 * pairs + count * (1 - count)
+        return value, 2 * error + (1 + 2 * count) * count_error, jnp.maximum(jnp.maximum(value, count), 1)
+
+    return _Problem(solve, process.smooth)
+
+
+def _general_problem(life: Lifetime, extra: tuple[Any, Array], t: Array) -> _Problem:
+    forcing, rate = extra
+    process = _process(life, None, t)
+    first_term = call_elementwise("forcing", forcing, t)
+    probes = jnp.minimum(process.knots[0, MEDIAN] * jnp.linspace(0.1, 2, 8, dtype=t.dtype), jnp.max(t, initial=0))
+    size = jnp.max(jnp.abs(call_elementwise("forcing", forcing, probes)))
+
+    def curves(x: Array, log_x: Array) -> Array:
+        return jnp.stack([jnp.exp(-life._hazards(x, log_x)[0] - rate * x), call_elementwise("forcing", forcing, x)])
+
+    def transfer(s: Array, transforms: Array, width: Array) -> Array:
+        return transforms[1] * later_renewals(s + rate * width, transforms[0])
+
+    def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
+        needed = wanted & (process.cdf > 1e-2 * rtol)
+        solution = solve_for_law(process.knots, curves, transfer, t, needed, grid, discount_knots(rate))
+        asked = jnp.where(needed, t, 0)
+        value = first_term + solution.at(asked)
+        scale = jnp.maximum(jnp.maximum(jnp.abs(value), jnp.abs(first_term)), size)
+        return value, solution.error_at(asked, process.cdf * scale), scale
+
+    return _Problem(solve, life._smooth)
+
+
+def discount_knots(rate: Array) -> Array:
+    """Times that resolve exp(-rate t); inf without discounting."""
+    return jax.lax.stop_gradient(jnp.array([0.1, 0.5, 1.5, 3, 6, 10, 16, 25, 40, 70], rate.dtype) / rate)

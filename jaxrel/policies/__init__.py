@@ -1,0 +1,1 @@
+"""Replacement policies: their costs and their optima."""

@@ -1,0 +1,69 @@
+"""Age replacement: replace at failure, or on reaching a set age."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import Estimate
+from jaxrel.core.status import Status
+from jaxrel.lifetimes.families import Weibull
+from jaxrel.policies.cost_model import ReplacementPolicy, UnitCosts
+from jaxrel.policies.optimum import Optimum, global_minimum
+from jaxrel_kernels import weibull_age
+from jaxrel_kernels.safe import by_precision
+
+
+class AgeReplacement(ReplacementPolicy):
+    """Replace a unit when it fails, at `failure_cost` (c1), or at age T, at `planned_cost` (c2).
+
+    cost_rate(T) = (c1 int_0^T e^(-a t) dF + c2 e^(-a T) sf(T)) / int_0^T e^(-a t) sf(t) dt, where a is the
+    continuous `discount_rate` (Chen and Savits 1992, Eqs. 2.1a and 2.2a).
+
+    >>> policy = AgeReplacement(Weibull(shape=2.5, scale=1000.0), failure_cost=5.0, planned_cost=1.0)
+    >>> round(float(policy.optimize().replace_at), 2)
+    493.05
+    """
+
+    @property
+    def _is_plain_weibull(self) -> bool:
+        return type(self.life) is Weibull
+
+    @property
+    def _chunk(self) -> int:
+        return 512 if self._is_plain_weibull else 64
+
+    def _cost_rate(self, t: Array) -> tuple[Estimate, Array]:
+        unit, endless = self._unit_costs(), t == jnp.inf
+        t = jnp.where(endless, unit.integral.mesh[-1], t)
+        rate, error = jnp.where(endless, unit.endless_rate, unit.cycle(t).rate), unit.error(t)
+        return Estimate(rate, jnp.where(jnp.isinf(rate), 0, error * jnp.abs(rate))), error > self._tolerance
+
+    def _marginal_cost(self, t: Array) -> tuple[Estimate, Array]:
+        return Estimate(self._age_marginal(t), jnp.zeros_like(t)), jnp.zeros(t.shape, bool)
+
+    def _optimum(self) -> Optimum:
+        return self._weibull_optimum() if self._is_plain_weibull else self._scanned_optimum(self._unit_costs())
+
+    def _scanned_optimum(self, unit: UnitCosts) -> Optimum:
+        return global_minimum(
+            unit.cycle,
+            unit.error,
+            unit.integral.mesh,
+            unit.endless_rate,
+            corners=self.life._corners(),
+            tolerance=self._tolerance,
+            exact_tail=True,
+        )
+
+    def _weibull_optimum(self) -> Optimum:
+        assert isinstance(self.life, Weibull)
+        shape, scale, failure, planned = self.life.shape, self.life.scale, self.failure_cost, self.planned_cost
+        dearer = failure > planned
+        threshold = jnp.where(dearer, planned / jnp.where(dearer, failure - planned, 1), jnp.inf)
+        age, at, endless = weibull_age.optimal_age(shape, self.discount_rate * scale, threshold)
+        endless_rate = failure * endless.failure / (endless.length * scale)
+        rate = (failure * at.failure + planned * at.survival) / (at.length * scale)
+        found, now = age < jnp.inf, dearer & (planned == 0) & (shape > 1)
+        cost = jnp.where(now, 0, jnp.where(found & (rate < endless_rate), rate, endless_rate))
+        time = jnp.where(now, 0, jnp.where(found, jnp.where(found, age, 1) * scale, jnp.inf))
+        status = jnp.where(now, Status.REPLACE_NOW, jnp.where(found, Status.OK, Status.RUN_TO_FAILURE))
+        return Optimum(time, cost, endless_rate, status, by_precision(shape, 1e-9, 1e-4) * cost)

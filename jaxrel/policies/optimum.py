@@ -1,0 +1,143 @@
+"""The global minimum of a cost rate, compared with replacing at once and with running to failure."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import spoil
+from jaxrel.core.status import Status
+from jaxrel_kernels.roots import bracketed_newton, implicit_root
+from jaxrel_kernels.safe import by_precision
+
+_CANDIDATES = 3  # local minima refined; their order on the scan can differ from their true order
+
+
+class Optimum(NamedTuple):
+    """The best time of planned replacement (inf: run to failure). `error` is that of `cost_rate`."""
+
+    replace_at: Array
+    cost_rate: Array
+    run_to_failure_cost_rate: Array
+    status: Array
+    error: Array
+
+    @property
+    def saving(self) -> Array:
+        """The fraction of the run-to-failure cost that the optimum saves."""
+        same = self.cost_rate == self.run_to_failure_cost_rate
+        return 1 - jnp.where(same, 1, self.cost_rate) / jnp.where(same, 1, self.run_to_failure_cost_rate)
+
+    def unless_invalid(self, invalid: Array) -> "Optimum":
+        """NaN throughout for an invalid parameter set. A NaN from a user's function counts as invalid too."""
+        invalid |= jnp.isnan(self.cost_rate) | jnp.isnan(self.run_to_failure_cost_rate)
+        time, cost, endless = (spoil(value, invalid) for value in self[:3])
+        status = jnp.where(invalid, Status.INVALID_INPUT, self.status).astype(jnp.int32)
+        return Optimum(time, cost, endless, status, spoil(jax.lax.stop_gradient(self.error), invalid))
+
+
+class Cycle(NamedTuple):
+    """Discounted cost N and length D of a cycle, and the marginal cost N' / D'."""
+
+    cost: Array
+    length: Array
+    marginal: Array
+
+    @property
+    def rate(self) -> Array:
+        """N / D, with its limit where the cycle has no length."""
+        empty = self.length == 0
+        limit = jnp.where(self.cost == 0, self.marginal, jnp.where(self.cost > 0, jnp.inf, -jnp.inf))
+        return jnp.where(empty, limit, self.cost / jnp.where(empty, 1, self.length))
+
+    @property
+    def trend(self) -> Array:
+        """Has the sign of the cost rate's slope."""
+        return self.marginal * self.length - self.cost
+
+
+def _local_minima(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycle) -> tuple[Array, Array, Array]:
+    """The most promising local minima between scanned ages, whether each exists, and where its bracket starts."""
+    turns = (scan.trend[:-1] < 0) & (scan.trend[1:] >= 0)
+    promise = jnp.where(turns, jnp.minimum(scan.rate[:-1], scan.rate[1:]), jnp.inf)
+    index = jax.lax.top_k(-promise, _CANDIDATES)[1]
+    found = turns[index]
+
+    def step(log_t: Array) -> tuple[Array, Array]:
+        t = jnp.exp(log_t)
+        at, change = jax.jvp(cycle, (t,), (t,))
+        return at.trend, -at.trend / (change.marginal * at.length)
+
+    upper = jnp.log(ages[index + 1])
+    lower = jnp.where(found, jnp.log(ages[index]), upper)
+    return jnp.exp(bracketed_newton(step, lower, upper, (lower + upper) / 2)), found, index
+
+
+def _with_derivatives(
+    cycle: Callable[[Array], Cycle], root: Array, exists: Array, on_jump: Array, corners: Sequence[Array]
+) -> Array:
+    """A minimum follows the zero of the slope, or else the corner on which it sits."""
+    corner, known = root, jnp.array(False)
+    for candidate in corners:
+        here = jnp.abs(candidate - root) < by_precision(root, 1e-9, 1e-4) * root
+        corner, known = jnp.where(here, candidate, corner), known | here
+
+    def residual(t: Array) -> Array:
+        trend = cycle(t[None]).trend[0]
+        # At a jump in a user's own function autodiff cannot tell how the jump moves.
+        return jnp.where(exists & ~known, spoil(trend, on_jump & ~known), t - corner)
+
+    return implicit_root(residual, root)
+
+
+def global_minimum(
+    cycle: Callable[[Array], Cycle],
+    relative_error: Callable[[Array], Array],
+    ages: Array,
+    endless_rate: Array,
+    *,
+    corners: Sequence[Array],
+    tolerance: float,
+    exact_tail: bool,
+) -> Optimum:
+    """Scan sorted `ages` for places where the slope turns upward, refine them, and keep the cheapest.
+
+    With an `exact_tail` the slope's sign is reliable at the last age, so a minimum stands even where it saves
+    less than rounding can show. A minimum may sit on one of the `corners`, where the marginal cost jumps.
+    """
+    ages = jax.lax.stop_gradient(ages)
+    smallest = jnp.min(jnp.where(ages > 0, ages, jnp.inf))
+    tiny = jnp.maximum(smallest * by_precision(ages, 1e-12, 1e-5), by_precision(ages, 1e-300, 1e-35))
+    ages = jnp.maximum(ages, tiny)
+    scan = jax.lax.stop_gradient(cycle(ages))
+    roots, found, index = _local_minima(cycle, ages, scan)
+    at_roots = jax.lax.stop_gradient(cycle(roots))
+    rates = jnp.where(found, at_roots.rate, jnp.inf)
+    best = jnp.argmin(rates)
+    root, interior = roots[best], found[best]
+
+    size = jnp.abs(at_roots.cost[best]) + jnp.abs(at_roots.marginal[best] * at_roots.length[best])
+    on_jump = interior & (jnp.abs(at_roots.trend[best]) > by_precision(ages, 1e-5, 1e-2) * size)
+    time = _with_derivatives(cycle, root, interior, on_jump, corners)
+    rate = cycle(time[None]).rate[0]
+    # Age 0 is evaluated only where it competes: a hazard that is infinite there would spoil the gradients.
+    rising = scan.trend[0] >= 0
+    rate_now = cycle(jnp.where(rising, 0, root)[None]).rate[0]
+    errors = jax.lax.stop_gradient(relative_error(jnp.append(ages, root)))
+    slack = (errors[-1] + errors[-2] + by_precision(ages, 1e-13, 1e-5)) * jnp.abs(rates[best])
+    rises_to_the_end = jnp.all((scan.trend >= 0) | (jnp.arange(ages.size) <= index[best]))
+    keep = interior & jnp.where(exact_tail & rises_to_the_end, True, rate < endless_rate - slack)
+    cost = jnp.where(keep, jnp.where(rate > endless_rate, endless_rate, rate), endless_rate)
+    now = rising & (rate_now < cost - by_precision(ages, 1e-12, 1e-5) * jnp.abs(scan.rate[0]))
+    cost = jnp.where(now, rate_now, cost)
+
+    # A scanned age that may be cheaper means a minimum was missed, at a jump in cost or beyond the scan.
+    lowest = jnp.min(scan.rate - errors[:-1] * jnp.abs(scan.rate))
+    error = jnp.where(now, 0, jnp.where(keep, errors[-1], errors[-2] * exact_tail)) * jnp.abs(cost)
+    error = jnp.where(jnp.isfinite(cost), jnp.maximum(error, cost - lowest), jnp.where(cost < 0, 0, jnp.inf))
+    status = jnp.where(now, Status.REPLACE_NOW, jnp.where(keep, Status.OK, Status.RUN_TO_FAILURE))
+    accurate = error <= tolerance * jnp.maximum(jnp.abs(jnp.where(cost == jnp.inf, 0, cost)), 1e-6 * jnp.min(jnp.abs(scan.rate)))
+    status = jnp.where(accurate, status, Status.INACCURATE)
+    return Optimum(jnp.where(now, 0, jnp.where(keep, time, jnp.inf)), cost, endless_rate, status, error)

@@ -1,0 +1,1 @@
+"""Array-in, array-out numerics behind jaxrel. Kernels take one parameter set; callers vmap them."""

@@ -1,0 +1,150 @@
+"""Running integrals over [0, inf) on a mesh of Gauss panels in log t.
+
+Panels in log t make power laws at the origin and in the tail smooth, and hand the integrand its logarithms
+for free. The caller places the mesh by the scale of its problem; `refine` then bisects around kinks and jumps.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel_kernels.safe import by_precision
+
+Integrand = Callable[[Array, Array], Array]
+"""Maps flat arrays (t, log t) to values with one leading row for each quantity integrated."""
+
+NODES = 12
+_SPARE_PANELS = 144
+_EDGE = 1e-6  # probes sit this far inside a panel, clear of a singularity on its edge
+
+
+@cache
+def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def _probed_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss nodes plus a probe at each edge; the columns give the integral and each probe's misfit."""
+    nodes, weights = gauss_rule(NODES)
+    probes = np.array([_EDGE, 1 - _EDGE])
+    basis = np.polynomial.legendre.legvander
+    extrapolate = basis(2 * probes - 1, NODES - 1) @ np.linalg.inv(basis(2 * nodes - 1, NODES - 1))
+    rows = np.block([[weights, np.zeros(2)], [extrapolate, -np.eye(2)]])
+    return np.concatenate([nodes, probes]), rows.T
+
+
+def panel_points(lower: Array, upper: Array, fractions: np.ndarray) -> tuple[Array, Array, Array]:
+    """Ages, their logs and dt/du at `fractions` of each panel. A panel from 0 uses t = upper u^2."""
+    u, log_u = fractions.astype(upper.dtype), np.log(fractions).astype(upper.dtype)
+    at_origin, empty = (lower == 0)[..., None], (upper == 0)[..., None]
+    top = jnp.where(empty, 1, upper[..., None])
+    start = jnp.where(at_origin, top, lower[..., None])
+    width = jnp.log1p((top - start) / start)
+    log_ratio = jnp.where(at_origin, 2 * log_u, width * u)
+    t = start * jnp.exp(log_ratio)
+    return t, jnp.log(start) + log_ratio, jnp.where(at_origin, 2 * u * upper[..., None], t * width)
+
+
+def _weighted(integrand: Integrand, lower: Array, upper: Array, fractions: np.ndarray) -> Array:
+    t, log_t, slope = panel_points(lower, upper, fractions)
+    return integrand(t.ravel(), log_t.ravel()).reshape(-1, *t.shape) * slope
+
+
+def integrate_panels(integrand: Integrand, lower: Array, upper: Array) -> Array:
+    """Each quantity's integral over each panel."""
+    nodes, weights = gauss_rule(NODES)
+    return jnp.sum(_weighted(integrand, lower, upper, nodes) * weights.astype(upper.dtype), axis=-1)
+
+
+def _integrate_with_error(integrand: Integrand, lower: Array, upper: Array, smooth: bool) -> tuple[Array, Array]:
+    fractions, columns = _probed_rule()
+    values = _weighted(integrand, lower, upper, fractions)
+    sums = jnp.matmul(values, columns.astype(upper.dtype), precision="highest")
+    integral, checks = sums[..., 0], jax.lax.stop_gradient(sums)
+    misfit = jnp.abs(checks[..., 1]) + jnp.abs(checks[..., 2])
+    if smooth:  # the rule has twice the degree of the polynomial whose misfit was measured
+        return integral, misfit * jnp.where(misfit > 0, misfit / (misfit + jnp.abs(checks[..., 0])), 0)
+    return integral, misfit / 4
+
+
+def refine(integrand: Integrand, mesh: Array) -> Array:
+    """The mesh with its worst panels bisected until the errors are negligible or the spare panels run out."""
+
+    def measure(lower: Array, upper: Array) -> tuple[Array, Array]:
+        return jax.lax.stop_gradient(_integrate_with_error(integrand, lower, upper, smooth=False))
+
+    integrals, errors = measure(mesh[:-1], mesh[1:])
+    # Early panels count against what has accrued by then, within reason: queries may stop there.
+    accrued = jnp.cumsum(jnp.abs(integrals), axis=-1)
+    sizes = jnp.maximum(accrued, 1e-3 * jnp.minimum(accrued[:, -1:], 1e3 * accrued[:, mesh.size // 2, None]))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    used, spare = mesh.size - 1, jnp.full(_SPARE_PANELS, mesh[-1])
+    tolerance = by_precision(mesh, 2e-10, 1e-5)
+
+    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        slot, lower, upper, parent, errors = state
+        worst = jnp.argmax(errors).astype(slot.dtype)
+        a, b = lower[worst], upper[worst]
+        middle = jnp.where(a > 0, jnp.sqrt(a) * jnp.sqrt(b), b / 16)
+        starts, ends, slots = jnp.stack([a, middle]), jnp.stack([middle, b]), jnp.stack([worst, slot])
+        halves = jnp.max(measure(starts, ends)[1] / sizes[:, parent[worst], None], axis=0)
+        parent = parent.at[slot].set(parent[worst])
+        return slot + 1, lower.at[slots].set(starts), upper.at[slots].set(ends), parent, errors.at[slots].set(halves)
+
+    _, lower, *_ = jax.lax.while_loop(
+        lambda state: (state[0] < used + _SPARE_PANELS) & (jnp.max(state[-1]) > tolerance),
+        bisect,
+        (
+            jnp.int32(used),
+            jnp.concatenate([mesh[:-1], spare]),
+            jnp.concatenate([mesh[1:], spare]),
+            jnp.arange(used + _SPARE_PANELS),
+            jnp.pad(jnp.max(errors / sizes, axis=0), (0, _SPARE_PANELS)),
+        ),
+    )
+    return jnp.append(jnp.sort(lower), mesh[-1])
+
+
+class RunningIntegral(NamedTuple):
+    """Integrals over each panel of a mesh, from which the integral up to any age takes one more panel."""
+
+    integrand: Integrand
+    mesh: Array
+    panels: Array
+    before: Array
+    errors: Array
+
+    @property
+    def total(self) -> Array:
+        return self.before[:, -1]
+
+    def panel_of(self, t: Array) -> Array:
+        """Index of the last mesh point at or below each t."""
+        return jnp.searchsorted(self.mesh, jax.lax.stop_gradient(t), side="right") - 1
+
+    def up_to(self, t: Array) -> Array:
+        """Each quantity's integral over [0, t]."""
+        index = self.panel_of(t)
+        return self.before[:, index] + integrate_panels(self.integrand, self.mesh[index], t)
+
+    def error_up_to(self, t: Array) -> Array:
+        """An estimate of the error of `up_to`."""
+        return self.errors[:, jnp.minimum(self.panel_of(t), self.mesh.size - 2)]
+
+
+def running_integral(integrand: Integrand, mesh: Array, *, smooth: bool) -> RunningIntegral:
+    """Integrate over a sorted mesh that starts at 0. Unless the integrand is `smooth`, refine the mesh first."""
+    mesh = jax.lax.stop_gradient(mesh)
+    if not smooth:
+        mesh = refine(integrand, mesh)
+    panels, errors = _integrate_with_error(integrand, mesh[:-1], mesh[1:], smooth)
+    before = jnp.pad(jnp.cumsum(panels, axis=-1), ((0, 0), (1, 0)))
+    return RunningIntegral(integrand, mesh, panels, before, jnp.cumsum(errors, axis=-1))

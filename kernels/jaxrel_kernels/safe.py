@@ -1,0 +1,69 @@
+"""Elementary functions whose values and derivatives stay right at zero and near overflow."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def epsilon(x: Any) -> float:
+    """Rounding unit of the dtype of `x`."""
+    return float(jnp.finfo(jnp.result_type(x)).eps)
+
+
+def by_precision(x: Any, double: float, single: float) -> float:
+    """One of two constants, by whether `x` is in float64."""
+    return double if epsilon(x) < 1e-10 else single
+
+
+def capped_exp(x: Array) -> Array:
+    """exp(x), held below overflow so that exp(-capped_exp(x)) has a zero gradient and not NaN."""
+    return jnp.exp(jnp.minimum(x, by_precision(x, 670.0, 70.0)))
+
+
+def safe_log(x: Array) -> Array:
+    """log(x) that is -inf at 0 with a zero gradient there."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def mean_decay(z: Array, decayed: Array) -> Array:
+    """(1 - exp(-z)) / z, given `decayed` = exp(-z). A series replaces the much slower expm1."""
+    near = jnp.abs(z) < by_precision(z, 0.1, 0.5)
+    small = jnp.where(near, z, 0)
+    series = jnp.zeros_like(z)
+    for power in range(9, -1, -1):
+        series = 1 / math.factorial(power + 1) - small * series
+    return jnp.where(near, series, (1 - decayed) / jnp.where(near, 1, z))
+
+
+def annuity(rate: Array, t: Array) -> Array:
+    """The integral of exp(-rate x) over [0, t], smooth through rate = 0."""
+    return t * mean_decay(rate * t, jnp.exp(-rate * t))
+
+
+@jax.custom_jvp
+def scaled_power(t: Array, log_t: Array, scale: Array, exponent: Array) -> Array:
+    """(t / scale) ** exponent for t >= 0. `log_t` only saves a logarithm: derivatives go through `t`."""
+    return capped_exp(exponent * jnp.where(exponent == 0, 0, log_t - jnp.log(scale)))
+
+
+def _scaled_power_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    t, log_t, scale, exponent = primals
+    dt, _, dscale, dexponent = tangents
+    value = scaled_power(*primals)
+    change = jnp.zeros_like(value)
+    # Unperturbed inputs are skipped: an infinite slope in t must not reach the parameters' gradients.
+    if not isinstance(dt, SymbolicZero):
+        lower = jnp.where((exponent == 0) & (t == 0), 0, exponent - 1)
+        change += dt * (exponent / scale * scaled_power(t, log_t, scale, lower))
+    if not isinstance(dscale, SymbolicZero):
+        change -= dscale * (exponent / scale * value)
+    if not isinstance(dexponent, SymbolicZero):
+        change += dexponent * (value * (jnp.log(jnp.where(t > 0, t, scale)) - jnp.log(scale)))
+    return value, change
+
+
+scaled_power.defjvp(_scaled_power_jvp, symbolic_zeros=True)
