@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 import pandas as pd
 
 import jaxrel
@@ -48,7 +47,7 @@ def fit_file(path: Path, family: str) -> tuple[Any, dict[str, Any]]:
         "standard_errors": {name: float(value) for name, value in fitted.standard_errors.items()},
         "log_likelihood": float(fitted.log_likelihood),
         "aic": float(fitted.aic),
-        "mean_life": float(np.asarray(fitted.lifetime.mean())),
+        "mean_life": float(fitted.lifetime.mean()),
     }
 
 

@@ -54,8 +54,8 @@ def _failed(cell: str) -> float:
 
 
 def _count(cell: str) -> float:
-    if not ((count := _number(cell)) >= 1 and count.is_integer()):
-        raise ValueError("a whole number of 1 or more")
+    if not ((count := _number(cell)) >= 0 and count.is_integer()):
+        raise ValueError("a whole number of 0 or more")
     return count
 
 

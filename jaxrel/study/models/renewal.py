@@ -3,26 +3,23 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-import jaxrel
+from jaxrel.core.accuracy import resolve_tolerance
+from jaxrel.core.checks import NON_NEGATIVE, checked
 from jaxrel.core.status import Status
+from jaxrel.lifetimes.renewal import renewal_function
 from jaxrel.study.model import Model, Parameter, Values
 from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
 
 
 def _build(values: Values) -> tuple[Any, Any, float]:
-    time, rtol = values["time"], values["rtol"]
-    if isinstance(time, np.ndarray) and (bad := time[(time < 0) | ~np.isfinite(time)]).size:
-        raise ValueError(f"time must be finite and at least 0, got {bad[0]}")
-    if not 0 < rtol < 1:
-        raise ValueError(f"rtol must be between 0 and 1, got {rtol}")
-    return build_lifetime(values), time, rtol
+    time = checked("time", values["time"], NON_NEGATIVE)
+    return build_lifetime(values), time, resolve_tolerance(values["rtol"], time)
 
 
 def _evaluate(built: tuple[Any, Any, float]) -> dict[str, Any]:
     life, time, rtol = built
-    renewals, error = jaxrel.renewal_function(life, time, rtol=rtol, with_error=True)
+    renewals, error = renewal_function(life, time, rtol=rtol, with_error=True)
     is_accurate = error <= rtol * jnp.maximum(1, renewals)
     status = jnp.where(is_accurate, int(Status.OK), int(Status.INACCURATE)).astype(jnp.int32)
     return {"renewals": renewals, "error": error, "status": status}

@@ -3,7 +3,8 @@
 from functools import partial
 from typing import Any
 
-import jaxrel.policies as policies
+from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.block import BlockReplacement
 from jaxrel.study.model import Model, Parameter, Values
 from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
 
@@ -36,7 +37,7 @@ AGE_REPLACEMENT = Model(
     help="The best age at which to replace a unit that has not yet failed",
     parameters=(*lifetime_parameters(), *_COSTS),
     example=_EXAMPLE,
-    build=partial(_build, policies.AgeReplacement),
+    build=partial(_build, AgeReplacement),
     evaluate=_optimum,
     headline={"replace_at": "Best replacement age", "saving": _SAVING},
 )
@@ -46,7 +47,7 @@ BLOCK_REPLACEMENT = Model(
     help="The best interval at which to replace every unit, whatever its age",
     parameters=(*lifetime_parameters(), *_COSTS),
     example=_EXAMPLE,
-    build=partial(_build, policies.BlockReplacement),
+    build=partial(_build, BlockReplacement),
     evaluate=_optimum,
     headline={"replace_at": "Best replacement interval", "saving": _SAVING},
 )
