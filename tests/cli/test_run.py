@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 from jaxrel.core.status import Status
 from jaxrel.lifetimes.families import FAMILIES
@@ -17,6 +18,7 @@ from jaxrel.study.model import Model, Parameter
 from jaxrel.study.models import MODELS
 from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
 from jaxrel.study.study import Study
+from tests.reference import age_policy, weibull_renewal
 
 # Cheap to compile, with two lifetimes, a count that sets a shape, and an axis of its own.
 TOY = Model(
@@ -46,40 +48,51 @@ def toy(command, monkeypatch):
     Path("toy.toml").write_text(command("init toy").out)
 
 
-# Settings of each model's init file, and the published or closed-form values that they must give.
-KNOWN = {
-    "age-replacement": (
-        "shape=[1,2.5] failure_cost=5 scale=1000",
-        {"replace_at": [np.inf, 493.046958], "cost_rate": [0.005, 0.00346204274]},
-        ["run_to_failure", "ok"],
-    ),
-    "block-replacement": (
-        "family=gamma shape=3 scale=1 failure_cost=10 discount_rate=[0,0.1]",
-        {"replace_at": [0.968701679, 0.986050618], "cost_rate": [1.80799064, 1.74262208]},
-        ["ok", "ok"],
-    ),
-    "renewal": ("shape=2 scale=1 time=[5,20]", {"renewals": [5.278515831, 22.20420311]}, ["ok", "ok"]),
-}
+def check_ages(table):
+    for row in table.iloc[::13].itertuples():
+        law = stats.weibull_min(row.shape, scale=10)
+        assert row.replace_at == pytest.approx(age_policy.optimal_age(law, row.failure_cost, 1), rel=1e-7)
+
+
+def check_blocks(table):
+    planned = table[table["status"] == "ok"]
+    assert len(planned) > len(table) / 2
+    for row in planned.iloc[::13].itertuples():
+        intervals = row.replace_at * np.array([0.99, 1, 1.01])
+        costs = (
+            1 + row.failure_cost * weibull_renewal.renewal_function(row.shape, intervals / 10)
+        ) / intervals
+        assert costs.argmin() == 1
+        assert row.cost_rate == pytest.approx(costs[1], rel=1e-7)
+
+
+def check_renewals(table):
+    for row in table.iloc[::13].itertuples():
+        expected = float(weibull_renewal.renewal_function(row.shape, [row.time / 10])[0])
+        assert (row.renewals, row.status) == (pytest.approx(expected, rel=1e-7, abs=1e-7), "ok")
+
+
+# Each model's init file against an independent reference.
+CHECKS = {"age-replacement": check_ages, "block-replacement": check_blocks, "renewal": check_renewals}
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_each_init_file_runs_and_plots(command, model):
+def test_each_init_file_runs_and_is_right(command, model):
     Path("study.toml").write_text(command(f"init {model}").out)
-    outcome = command("run study.toml --plot plot.png")
-    assert (outcome.status, outcome.err) == (0, "Wrote plot.png\n")
+    outcome = command("run study.toml --out a.csv --plot a.png")
+    assert (outcome.status, outcome.err) == (0, "Wrote a.csv\nWrote a.png\n")
     assert next(iter(MODELS[model].headline)) in outcome.out
-    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    CHECKS[model](pd.read_csv("a.csv"))
 
 
-@pytest.mark.parametrize("model", KNOWN)
-def test_known_values_reach_the_csv(command, model):
-    settings, expected, statuses = KNOWN[model]
-    Path("study.toml").write_text(command(f"init {model}").out)
-    assert command(f"run study.toml --out a.csv --set {settings.replace(' ', ' --set ')}").status == 0
+def test_running_to_failure_reaches_the_csv_for_that_point_alone(command):
+    Path("study.toml").write_text(command("init age-replacement").out)
+    settings = "--set shape=3 --set scale=40 --set discount_rate=0.04 --set failure_cost=[5,1]"
+    assert "run to failure" in command(f"run study.toml {settings} --out a.csv").out
     table = pd.read_csv("a.csv")
-    assert list(table["status"]) == statuses
-    for name, values in expected.items():
-        np.testing.assert_allclose(table[name], values, rtol=1e-7)
+    assert list(table["status"]) == ["ok", "run_to_failure"]
+    np.testing.assert_allclose(table["replace_at"], [22.307742, np.inf], rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc", "a.zarr"])
