@@ -1,11 +1,15 @@
 """Tolerances, and results that carry an estimate of their error."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel.core.batching import working_dtype
+from jaxrel.core.checks import is_traced
 
 _DEFAULT = {"float64": 1e-7, "float32": 1e-3}
 _TIGHTEST = {"float64": 1e-11, "float32": 1e-4}
@@ -34,3 +38,25 @@ def resolve_tolerance(rtol: float | None, inputs: Any) -> float:
 def spoil(value: Array, bad: Array) -> Array:
     """NaN where `bad`, in the value and in its derivatives."""
     return value * jnp.where(bad, jnp.nan, 1).astype(value.dtype)
+
+
+class Outcome(NamedTuple):
+    """A discretized result in both of the forms that users can ask for."""
+
+    bare: Array
+    estimate: Estimate
+    missed: Array
+
+
+def outcome(estimate: Estimate, missed: Array, invalid: Array) -> Outcome:
+    """NaN for invalid input; the bare value is also NaN where it `missed` its tolerance."""
+    value, error = spoil(estimate.value, invalid), spoil(jax.lax.stop_gradient(estimate.error), invalid)
+    return Outcome(spoil(value, missed), Estimate(value, error), missed & ~invalid)
+
+
+def cheapest_first(solve: Callable[[int], Outcome], inputs: Any, with_error: bool) -> Any:
+    """Run `solve(attempts)`. With concrete inputs the fallback grid is compiled only once it is needed."""
+    result = None if is_traced(inputs) else solve(1)
+    if result is None or is_traced(result) or np.asarray(result.missed).any():
+        result = solve(2)
+    return result.estimate if with_error else result.bare

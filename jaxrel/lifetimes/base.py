@@ -121,16 +121,16 @@ class Lifetime(eqx.Module):
     def _inverse(self, level: Array) -> Array:
         """The age at which the cumulative hazard reaches each positive, finite level."""
 
-        def step(log_t: Array) -> tuple[Array, Array]:
+        def step(log_t: Array) -> tuple[Array, Array, None]:
             t = jnp.exp(log_t)
             cumulative, hazard = self._hazards(t, log_t)
             # A user's formula may overflow to NaN, which it does only far out.
             miss = jnp.where(jnp.isnan(cumulative), jnp.inf, jnp.log(jnp.maximum(cumulative, 0) / level))
-            return miss, -miss * cumulative / (t * hazard)
+            return miss, -miss * cumulative / (t * hazard), None
 
         reach = jnp.full_like(level, by_precision(level, 660.0, 70.0))
         start = jnp.clip(jnp.log(jax.lax.stop_gradient(self._first_guess(level))), -reach, reach)
-        log_t = bracketed_newton(step, -reach, reach, start)
+        log_t, _ = bracketed_newton(step, -reach, reach, start)
         never = log_t > reach - 1e-3
         root = implicit_root(lambda t: self._at(t)[0] - level, jnp.exp(log_t))
         return jnp.where(never, jnp.inf, root)

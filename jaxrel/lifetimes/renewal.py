@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.accuracy import Estimate, resolve_tolerance, spoil
+from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, resolve_tolerance
 from jaxrel.core.batching import for_each_curve
 from jaxrel.core.checks import NON_NEGATIVE, Real, call_elementwise, checked, checked_or_function, has_nan
 from jaxrel.lifetimes.base import LEVELS, MEDIAN, Lifetime, as_lifetime
@@ -91,12 +91,13 @@ def _evaluate(problem: Any, life: Lifetime, extra: Any, t: Real, rtol: float | N
     if problem is not _general_problem and extra is not None:
         as_lifetime("first", extra)
     model, t = (as_lifetime("life", life), extra), checked("t", t, NON_NEGATIVE)
-    return _solve(problem, model, t, resolve_tolerance(rtol, (model, t)), bool(with_error))
+    rtol = resolve_tolerance(rtol, (model, t))
+    return cheapest_first(lambda attempts: _solve(problem, model, t, rtol, attempts), (model, t), with_error)
 
 
 @partial(jax.jit, static_argnums=(0, 3, 4))
-def _solve(problem: Any, model: Any, t: Real, rtol: float, with_error: bool) -> Any:
-    def curve(model: Any, t: Array) -> Any:
+def _solve(problem: Any, model: Any, t: Real, rtol: float, attempts: int) -> Outcome:
+    def curve(model: Any, t: Array) -> Outcome:
         invalid = has_nan(model) | jnp.isnan(t)
         posed = problem(*model, jnp.where(jnp.isnan(t), 0, t))
 
@@ -105,10 +106,7 @@ def _solve(problem: Any, model: Any, t: Real, rtol: float, with_error: bool) -> 
             return Estimate(value, jax.lax.stop_gradient(error)), ~(error <= rtol * scale) & ~invalid
 
         grids = renewal.grids_for(rtol, smooth=posed.smooth, single=t.dtype.itemsize == 4)
-        (value, error), failed = escalate(attempt, grids)
-        if with_error:
-            return Estimate(spoil(value, invalid), spoil(error, invalid))
-        return spoil(value, invalid | failed)
+        return outcome(*escalate(attempt, grids[:attempts]), invalid)
 
     return for_each_curve(curve, model, t, chunk=CURVES_A_CHUNK)
 
@@ -148,8 +146,7 @@ class _Process(NamedTuple):
         others = [law._landmarks(self.t.dtype) for law in laws[1:]]
         solution = solve_for_law(self.knots, survivals, transfer, self.t, needed, grid, *others)
         # Each time is read only if it asked, so that its value does not depend on its neighbours' needs.
-        t = jnp.where(needed, self.t, 0)
-        return Estimate(solution.at(t), solution.error_at(t, bound))
+        return Estimate(*solution.at(jnp.where(needed, self.t, 0), bound))
 
     def count(self, grid: Grid, wanted: Array, rtol: float) -> Estimate:
         needed = wanted & (self.bound > 1e-3 * rtol * jnp.maximum(self.first_cdf, 1e-3))
@@ -218,10 +215,9 @@ def _general_problem(life: Lifetime, extra: tuple[Any, Array], t: Array) -> _Pro
     def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
         needed = wanted & (process.cdf > 1e-2 * rtol)
         solution = solve_for_law(process.knots, curves, transfer, t, needed, grid, discount_knots(rate))
-        asked = jnp.where(needed, t, 0)
-        value = first_term + solution.at(asked)
-        scale = jnp.maximum(jnp.maximum(jnp.abs(value), jnp.abs(first_term)), size)
-        return value, solution.error_at(asked, process.cdf * scale), scale
+        scale = jnp.maximum(jnp.abs(first_term), size)
+        later, error = solution.at(jnp.where(needed, t, 0), process.cdf * scale)
+        return first_term + later, error, jnp.maximum(jnp.abs(first_term + later), scale)
 
     return _Problem(solve, life._smooth)
 

@@ -1,13 +1,15 @@
 """Age replacement: replace at failure, or on reaching a set age."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.accuracy import Estimate
 from jaxrel.core.status import Status
+from jaxrel.lifetimes.base import MEDIAN
 from jaxrel.lifetimes.families import Weibull
-from jaxrel.policies.cost_model import ReplacementPolicy, UnitCosts
-from jaxrel.policies.optimum import Optimum, global_minimum
+from jaxrel.policies.cost_model import ReplacementPolicy
+from jaxrel.policies.optimum import Optimum
 from jaxrel_kernels import weibull_age
 from jaxrel_kernels.safe import by_precision
 
@@ -31,28 +33,19 @@ class AgeReplacement(ReplacementPolicy):
     def _chunk(self) -> int:
         return 512 if self._is_plain_weibull else 64
 
-    def _cost_rate(self, t: Array) -> tuple[Estimate, Array]:
+    def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         unit, endless = self._unit_costs(), t == jnp.inf
-        t = jnp.where(endless, unit.integral.mesh[-1], t)
-        rate, error = jnp.where(endless, unit.endless_rate, unit.cycle(t).rate), unit.error(t)
-        return Estimate(rate, jnp.where(jnp.isinf(rate), 0, error * jnp.abs(rate))), error > self._tolerance
+        return self._or_endless(unit.cycle(jnp.where(endless, unit.knots[0, MEDIAN], t))[0], endless, unit)
 
-    def _marginal_cost(self, t: Array) -> tuple[Estimate, Array]:
-        return Estimate(self._age_marginal(t), jnp.zeros_like(t)), jnp.zeros(t.shape, bool)
+    def _marginal_cost(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
+        marginal = self._age_marginal(t, *self._spending(t, jnp.log(jax.lax.stop_gradient(t)))[1:])
+        return Estimate(marginal, jnp.zeros_like(t)), jnp.zeros(t.shape, bool)
 
     def _optimum(self) -> Optimum:
-        return self._weibull_optimum() if self._is_plain_weibull else self._scanned_optimum(self._unit_costs())
-
-    def _scanned_optimum(self, unit: UnitCosts) -> Optimum:
-        return global_minimum(
-            unit.cycle,
-            unit.error,
-            unit.integral.mesh,
-            unit.endless_rate,
-            corners=self.life._corners(),
-            tolerance=self._tolerance,
-            exact_tail=True,
-        )
+        if self._is_plain_weibull:
+            return self._weibull_optimum()
+        unit = self._unit_costs()
+        return self._search(lambda t: unit.cycle(t)[0], unit.integral.mesh, unit, exact_tail=True)
 
     def _weibull_optimum(self) -> Optimum:
         assert isinstance(self.life, Weibull)

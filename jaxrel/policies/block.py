@@ -1,7 +1,5 @@
 """Block replacement: replace at failure, and at fixed calendar intervals whatever the unit's age."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +7,10 @@ from jax import Array
 
 from jaxrel.core.accuracy import Estimate
 from jaxrel.core.checks import has_nan
-from jaxrel.core.status import Status
 from jaxrel.lifetimes.base import LEVELS, MEDIAN
 from jaxrel.lifetimes.renewal import CURVES_A_CHUNK, discount_knots, solve_for_law
 from jaxrel.policies.cost_model import ReplacementPolicy, UnitCosts
-from jaxrel.policies.optimum import Cycle, Optimum, global_minimum
+from jaxrel.policies.optimum import Cycle, Optimum
 from jaxrel_kernels import renewal
 from jaxrel_kernels.escalation import escalate
 from jaxrel_kernels.renewal import Grid, Solution, later_renewals
@@ -60,61 +57,48 @@ class BlockReplacement(ReplacementPolicy):
         return solve_for_law(unit.knots, curves, transfer, t, needed & ~has_nan(self), grid, others)
 
     def _first_unit(self, unit: UnitCosts, t: Array) -> tuple[Cycle, Array]:
-        """The block as if a second unit cost nothing to run, and a bound on the relative cost left out."""
-        own, cumulative = unit.cycle(t), self.life._at(t)[0]
+        """The block as if later units cost nothing to run, and a bound on the cost that this leaves out."""
+        own, cumulative, hazard = unit.cycle(t)
         alive, failed, discount = jnp.exp(-cumulative), -jnp.expm1(-cumulative), jnp.exp(-self.discount_rate * t)
-        planned, hazard = self._planned(jnp.zeros_like(t)), self.life._at(t)[1]
+        planned = self._planned(jnp.zeros_like(t))
         cost = own.cost + planned * discount * failed
         marginal = alive * (own.marginal + planned * hazard) - self.discount_rate * planned * failed
-        share = jnp.abs(cost - planned * discount) / jnp.where(cost == 0, 1, jnp.abs(cost))
-        left_out = jax.lax.stop_gradient(share * failed / jnp.maximum(alive, 1e-30))
-        return Cycle(cost, annuity(self.discount_rate, t), marginal), left_out
+        left_out = jnp.abs(cost - planned * discount) * failed / jnp.maximum(alive, 1e-30)
+        return Cycle(cost, annuity(self.discount_rate, t), marginal, own.error), jax.lax.stop_gradient(left_out)
 
-    def _blocks(
-        self, unit: UnitCosts, t: Array, wanted: Array, grid: Grid
-    ) -> tuple[Callable[[Array], Cycle], Callable[[Array], Array]]:
-        """The cycle and its relative error, as functions that hold around the `wanted` times."""
-        needed = wanted & (self._first_unit(unit, t)[1] > 1e-4 * self._tolerance)
-        later = self._later_units(unit, t, needed, grid, marginal=False)
+    def _whole_block(self, first: Cycle, left_out: Array, later: Solution, t: Array) -> Cycle:
+        cost, slope, error = jax.jvp(lambda t: later.at(t, left_out), (t,), (jnp.ones_like(t),), has_aux=True)
+        cost += first.cost
+        error = first.error + jax.lax.stop_gradient(jnp.where(cost == 0, 0, error / jnp.abs(cost)))
+        return Cycle(cost, first.length, first.marginal + slope * jnp.exp(self.discount_rate * t), error)
 
-        def cycle(t: Array) -> Cycle:
-            first = self._first_unit(unit, t)[0]
-            cost, slope = jax.jvp(later.at, (t,), (jnp.ones_like(t),))
-            return Cycle(first.cost + cost, first.length, first.marginal + slope * jnp.exp(self.discount_rate * t))
-
-        def error(t: Array) -> Array:
-            size = jnp.abs(cycle(t).cost)
-            later_error = later.error_at(t, self._first_unit(unit, t)[1] * size)
-            return unit.error(t) + later_error / jnp.where(size > 0, size, 1)
-
-        return cycle, error
-
-    def _cost_rate(self, t: Array) -> tuple[Estimate, Array]:
+    def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         unit = self._unit_costs()
         endless = (t == jnp.inf) | (self.discount_rate * t > by_precision(t, 60.0, 30.0))
-        t = jnp.where(endless, jnp.min(unit.knots[:, MEDIAN]), t)
+        t = jnp.where(endless, unit.knots[0, MEDIAN], t)
+        first, left_out = self._first_unit(unit, t)
+        matters = ~endless & (left_out > 1e-4 * self._tolerance * jnp.abs(first.cost))
 
         def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
-            cycle, relative_error = self._blocks(unit, t, wanted & ~endless, grid)
-            rate = jnp.where(endless, unit.endless_rate, cycle(t).rate)
-            error = jnp.where(endless, unit.error(unit.integral.mesh[-1:]), relative_error(t))
-            return Estimate(rate, jnp.where(jnp.isinf(rate), 0, error * jnp.abs(rate))), error > self._tolerance
+            later = self._later_units(unit, t, wanted & matters, grid, marginal=False)
+            return self._or_endless(self._whole_block(first, left_out, later, jnp.where(matters, t, 0)), endless, unit)
 
-        return escalate(attempt, self._grids())
+        return escalate(attempt, self._grids()[:attempts])
 
-    def _marginal_cost(self, t: Array) -> tuple[Estimate, Array]:
+    def _marginal_cost(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         unit = self._unit_costs()
         first, left_out = self._first_unit(unit, t)
         span = jnp.minimum(jnp.where(t > 0, t, jnp.inf), jnp.min(unit.knots[:, MEDIAN]))
-        typical = jnp.abs(unit.cycle(span).rate)
+        typical = jnp.abs(unit.cycle(span)[0].rate)
+        matters = left_out > 1e-6 * self._tolerance * typical * span
 
         def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
-            needed = wanted & (left_out > 1e-6 * self._tolerance)
-            later, asked = self._later_units(unit, t, needed, grid, marginal=True), jnp.where(needed, t, 0)
-            value, error = first.marginal + later.at(asked), later.error_at(asked, 100 * left_out * typical)
+            later = self._later_units(unit, t, wanted & matters, grid, marginal=True)
+            value, error = later.at(jnp.where(matters, t, 0), 100 * left_out / span)
+            value += first.marginal
             return Estimate(value, error), error > self._tolerance * jnp.maximum(jnp.abs(value), typical)
 
-        return escalate(attempt, self._grids())
+        return escalate(attempt, self._grids()[:attempts])
 
     def _optimum(self) -> Optimum:
         unit = self._unit_costs()
@@ -124,11 +108,13 @@ class BlockReplacement(ReplacementPolicy):
         even = jnp.minimum(lives, last) * jnp.arange(1, _EVEN_STEPS + 1, dtype=last.dtype) / _EVEN_STEPS
         ages = jnp.sort(jnp.minimum(jnp.concatenate([unit.integral.mesh, even]), 0.999 * last))
 
-        def attempt(grid: Grid, wanted: Array) -> tuple[Optimum, Array]:
-            cycle, error = self._blocks(unit, renewal.window_tops(last), wanted, grid)
-            best = global_minimum(
-                cycle, error, ages, unit.endless_rate, corners=self.life._corners(), tolerance=self._tolerance, exact_tail=False
-            )
-            return best, (best.status == Status.INACCURATE) & ~has_nan(self)
-
-        return escalate(attempt, self._grids())[0]
+        # The search spans few lives, which the first grid resolves unless modes of unlike scales are mixed.
+        grid = self._grids()[0]
+        if unit.knots.shape[0] > 1 or not self._smooth:
+            grid = grid._replace(cells=8192, projected=True)
+        tops = renewal.window_tops(last)
+        first, left_out = self._first_unit(unit, tops)
+        later = self._later_units(unit, tops, left_out > 1e-3 * self._tolerance * jnp.abs(first.cost), grid, marginal=False)
+        return self._search(
+            lambda t: self._whole_block(*self._first_unit(unit, t), later, t), ages, unit, exact_tail=False
+        )

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.core.accuracy import Estimate, resolve_tolerance, spoil
+from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, resolve_tolerance
 from jaxrel.core.batching import batch_shape, for_each_curve, for_each_model, working_dtype
 from jaxrel.core.checks import DURATION, NON_NEGATIVE, Real, checked, has_nan
 from jaxrel.lifetimes.base import Lifetime, as_lifetime, power_tail, sorted_mesh
 from jaxrel.lifetimes.renewal import discount_knots
-from jaxrel.policies.optimum import Cycle, Optimum
+from jaxrel.policies.optimum import Cycle, Optimum, global_minimum
 from jaxrel_kernels.quadrature import RunningIntegral, running_integral
 
 
@@ -27,9 +27,8 @@ class UnitCosts(NamedTuple):
 
     knots: Array
     integral: RunningIntegral
-    cycle: Callable[[Array], Cycle]
-    error: Callable[[Array], Array]  # of the cycle's cost rate, relative
-    endless_rate: Array
+    cycle: Callable[[Array], tuple[Cycle, Array, Array]]  # with the cumulative hazard and the hazard
+    endless: Estimate  # the cost rate without planned replacements
 
 
 class ReplacementPolicy(eqx.Module):
@@ -55,7 +54,8 @@ class ReplacementPolicy(eqx.Module):
         `replace_at` may be inf, to run to failure. The result is NaN where its relative error may pass 1e-7
         (1e-3 in float32), unless `with_error` asks for an `Estimate` of the best value and its error.
         """
-        return _curve(self, checked("replace_at", replace_at, DURATION), "_cost_rate", bool(with_error))
+        t = checked("replace_at", replace_at, DURATION)
+        return cheapest_first(partial(_curve, self, t, "_cost_rate"), (self, t), with_error)
 
     def present_value(self, replace_at: Real) -> Array:
         """Expected discounted cost of all time to come, starting with a new unit; inf without discounting."""
@@ -64,18 +64,19 @@ class ReplacementPolicy(eqx.Module):
     def marginal_cost(self, replace_at: Real, *, with_error: bool = False) -> Any:
         """What putting off the planned replacement costs per unit time, eta(T). It crosses `cost_rate` at an
         optimum."""
-        return _curve(self, checked("replace_at", replace_at, NON_NEGATIVE), "_marginal_cost", bool(with_error))
+        t = checked("replace_at", replace_at, NON_NEGATIVE)
+        return cheapest_first(partial(_curve, self, t, "_marginal_cost"), (self, t), with_error)
 
     def optimize(self) -> Optimum:
         """The global optimum, compared with running to failure. Differentiable in every parameter."""
         return _optimize(self)
 
     @abc.abstractmethod
-    def _cost_rate(self, t: Array) -> tuple[Estimate, Array]:
+    def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         """The estimate at a vector of times, and flags where it misses the tolerance."""
 
     @abc.abstractmethod
-    def _marginal_cost(self, t: Array) -> tuple[Estimate, Array]: ...
+    def _marginal_cost(self, t: Array, attempts: int) -> tuple[Estimate, Array]: ...
 
     @abc.abstractmethod
     def _optimum(self) -> Optimum: ...
@@ -101,9 +102,8 @@ class ReplacementPolicy(eqx.Module):
     def _planned(self, t: Array) -> Array:
         return jnp.broadcast_to(self.planned_cost, t.shape)
 
-    def _age_marginal(self, t: Array) -> Array:
+    def _age_marginal(self, t: Array, hazard: Array, spending: Array) -> Array:
         """Eq. 3.4, with the interest on a deferred replacement (Eq. 3.6)."""
-        _, hazard, spending = self._spending(t, jnp.log(jax.lax.stop_gradient(t)))
         planned, planned_slope = jax.jvp(self._planned, (t,), (jnp.ones_like(t),))
         return spending - planned * (hazard + self.discount_rate) + planned_slope
 
@@ -118,40 +118,49 @@ class ReplacementPolicy(eqx.Module):
         mesh = sorted_mesh(jnp.append(knots, jnp.minimum(discount_knots(rate), jnp.max(knots))))
         integral = running_integral(integrand, mesh, smooth=self._smooth)
 
-        def cycle(t: Array) -> Cycle:
-            spent, length = integral.up_to(t)
-            alive = jnp.exp(-self.life._at(t)[0] - rate * t)
-            return Cycle(spent + alive * self._planned(t), length, self._age_marginal(t))
+        def cycle(t: Array) -> tuple[Cycle, Array, Array]:
+            (spent, length), (cost_error, length_error) = integral.up_to(t), integral.error_up_to(t)
+            cumulative, hazard, spending = self._spending(t, jnp.log(jax.lax.stop_gradient(t)))
+            cost = spent + jnp.exp(-cumulative - rate * t) * self._planned(t)
+            error = _share(cost_error, cost) + _share(length_error, length)
+            return Cycle(cost, length, self._age_marginal(t, hazard, spending), error), cumulative, hazard
 
-        def error(t: Array) -> Array:
-            (cost_error, length_error), at = integral.error_up_to(t), cycle(t)
-            reach = jnp.maximum(at.length, integral.before[1, jnp.minimum(integral.panel_of(t) + 1, integral.mesh.size - 1)])
-            return jnp.where(cost_error > 0, cost_error / jnp.abs(at.cost), 0) + length_error / jnp.where(reach > 0, reach, 1)
+        return UnitCosts(knots, integral, cycle, self._endless_rate(integral))
 
-        return UnitCosts(knots, integral, cycle, error, self._endless_rate(integral))
-
-    def _endless_rate(self, integral: RunningIntegral) -> Array:
-        """The cost rate without planned replacements."""
+    def _endless_rate(self, integral: RunningIntegral) -> Estimate:
         ends = integral.mesh[-1] * jnp.array([0.5, 1], integral.mesh.dtype)
         cumulative, hazard, spending = self._spending(ends, jnp.log(ends))
         alive = jnp.exp(-cumulative[1] - self.discount_rate * ends[1])
         tail, endless = power_tail(ends[1], alive, hazard[1] + self.discount_rate)
         spent, length = integral.total
         finite = (spent + tail * jnp.where(alive > 0, spending[1], 0)) / (length + tail)
+        error = jnp.abs(finite) * jnp.sum(_share(integral.errors[:, -1], integral.total))
         # A life of infinite mean is almost all old age, and costs what old age costs.
         trend = spending[1] - spending[0]
         steady = jnp.abs(trend) <= 1e-6 * jnp.abs(spending[1])
-        return jnp.where(endless, jnp.where(steady, spending[1], jnp.where(trend > 0, jnp.inf, 0)), finite)
+        limit = jnp.where(steady, spending[1], jnp.where(trend > 0, jnp.inf, 0))
+        return Estimate(jnp.where(endless, limit, finite), jnp.where(endless, 0, error))
+
+    def _search(self, cycle: Callable[[Array], Cycle], ages: Array, unit: UnitCosts, *, exact_tail: bool) -> Optimum:
+        corners = self.life._corners()
+        return global_minimum(cycle, ages, unit.endless, corners=corners, tolerance=self._tolerance, exact_tail=exact_tail)
+
+    def _or_endless(self, cycle: Cycle, endless: Array, unit: UnitCosts) -> tuple[Estimate, Array]:
+        """The cycle's cost rate, or where `endless` that of running to failure, and flags for lost accuracy."""
+        rate = jnp.where(endless, unit.endless.value, cycle.rate)
+        error = jnp.where(endless, unit.endless.error, jnp.where(jnp.isinf(rate), 0, cycle.error * jnp.abs(rate)))
+        return Estimate(rate, error), error > self._tolerance * jnp.abs(rate)
+
+
+def _share(error: Array, size: Array) -> Array:
+    return jax.lax.stop_gradient(jnp.where(size == 0, 0, error / jnp.abs(size)))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _curve(policy: ReplacementPolicy, t: Real, method: str, with_error: bool) -> Any:
-    def curve(policy: ReplacementPolicy, t: Array) -> Any:
-        invalid = has_nan(policy) | jnp.isnan(t)
-        (value, error), failed = getattr(policy, method)(jnp.where(jnp.isnan(t), 0, t))
-        if with_error:
-            return Estimate(spoil(value, invalid), spoil(jax.lax.stop_gradient(error), invalid))
-        return spoil(value, invalid | failed)
+def _curve(policy: ReplacementPolicy, t: Real, method: str, attempts: int) -> Outcome:
+    def curve(policy: ReplacementPolicy, t: Array) -> Outcome:
+        result = getattr(policy, method)(jnp.where(jnp.isnan(t), 0, t), attempts)
+        return outcome(*result, has_nan(policy) | jnp.isnan(t))
 
     return for_each_curve(curve, policy, t, chunk=policy._chunk)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.core.accuracy import spoil
+from jaxrel.core.accuracy import Estimate, spoil
 from jaxrel.core.status import Status
 from jaxrel_kernels.roots import bracketed_newton, implicit_root
-from jaxrel_kernels.safe import by_precision
+from jaxrel_kernels.safe import by_precision, pick
 
 _CANDIDATES = 3  # local minima refined; their order on the scan can differ from their true order
 
@@ -39,11 +39,12 @@ class Optimum(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """Discounted cost N and length D of a cycle, and the marginal cost N' / D'."""
+    """Discounted cost N and length D of a cycle, the marginal cost N' / D', and the relative error of N / D."""
 
     cost: Array
     length: Array
     marginal: Array
+    error: Array
 
     @property
     def rate(self) -> Array:
@@ -58,21 +59,24 @@ class Cycle(NamedTuple):
         return self.marginal * self.length - self.cost
 
 
-def _local_minima(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycle) -> tuple[Array, Array, Array]:
-    """The most promising local minima between scanned ages, whether each exists, and where its bracket starts."""
+def _best_local_minimum(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycle) -> tuple[Array, Cycle, Array]:
+    """The cheapest minimum between scanned ages, its cycle, and the index of the age before it (-1: none)."""
     turns = (scan.trend[:-1] < 0) & (scan.trend[1:] >= 0)
     promise = jnp.where(turns, jnp.minimum(scan.rate[:-1], scan.rate[1:]), jnp.inf)
-    index = jax.lax.top_k(-promise, _CANDIDATES)[1]
-    found = turns[index]
+    index = jnp.argsort(promise)[:_CANDIDATES]
+    found = pick(turns, index)
 
-    def step(log_t: Array) -> tuple[Array, Array]:
+    def step(log_t: Array) -> tuple[Array, Array, Array]:
         t = jnp.exp(log_t)
         at, change = jax.jvp(cycle, (t,), (t,))
-        return at.trend, -at.trend / (change.marginal * at.length)
+        return at.trend, -at.trend / (change.marginal * at.length), jnp.stack(at)
 
-    upper = jnp.log(ages[index + 1])
-    lower = jnp.where(found, jnp.log(ages[index]), upper)
-    return jnp.exp(bracketed_newton(step, lower, upper, (lower + upper) / 2)), found, index
+    upper = jnp.log(pick(ages, index + 1))
+    lower = jnp.where(found, jnp.log(pick(ages, index)), upper)
+    blank = jnp.ones((len(scan), _CANDIDATES), ages.dtype)
+    log_roots, at = bracketed_newton(step, lower, upper, (lower + upper) / 2, notes=blank)
+    best = jnp.argmin(jnp.where(found, Cycle(*at).rate, jnp.inf))
+    return jnp.exp(pick(log_roots, best)), Cycle(*pick(at, best)), pick(jnp.where(found, index, -1), best)
 
 
 def _with_derivatives(
@@ -94,9 +98,8 @@ def _with_derivatives(
 
 def global_minimum(
     cycle: Callable[[Array], Cycle],
-    relative_error: Callable[[Array], Array],
     ages: Array,
-    endless_rate: Array,
+    endless: Estimate,
     *,
     corners: Sequence[Array],
     tolerance: float,
@@ -112,32 +115,27 @@ def global_minimum(
     tiny = jnp.maximum(smallest * by_precision(ages, 1e-12, 1e-5), by_precision(ages, 1e-300, 1e-35))
     ages = jnp.maximum(ages, tiny)
     scan = jax.lax.stop_gradient(cycle(ages))
-    roots, found, index = _local_minima(cycle, ages, scan)
-    at_roots = jax.lax.stop_gradient(cycle(roots))
-    rates = jnp.where(found, at_roots.rate, jnp.inf)
-    best = jnp.argmin(rates)
-    root, interior = roots[best], found[best]
+    root, at, index = _best_local_minimum(cycle, ages, scan)
+    rounding, endless_rate = by_precision(ages, 1e-12, 1e-5), jax.lax.stop_gradient(endless.value)
 
-    size = jnp.abs(at_roots.cost[best]) + jnp.abs(at_roots.marginal[best] * at_roots.length[best])
-    on_jump = interior & (jnp.abs(at_roots.trend[best]) > by_precision(ages, 1e-5, 1e-2) * size)
-    time = _with_derivatives(cycle, root, interior, on_jump, corners)
+    rises_to_the_end = jnp.all((scan.trend >= 0) | (jnp.arange(ages.size) <= index))
+    saves = at.rate + (at.error + rounding) * jnp.abs(at.rate) < endless_rate - endless.error
+    keep = (index >= 0) & (saves | (exact_tail & rises_to_the_end))
+    rival = jnp.where(keep, at.rate, endless_rate)
+    now = (scan.trend[0] >= 0) & (scan.rate[0] + 1e3 * rounding * jnp.abs(scan.rate[0]) < rival)
+    keep &= ~now
+
+    size = jnp.abs(at.cost) + jnp.abs(at.marginal * at.length)
+    on_jump = keep & (jnp.abs(at.trend) > by_precision(ages, 1e-5, 1e-2) * size)
+    time = jnp.where(now, 0, _with_derivatives(cycle, root, keep, on_jump, corners))
     rate = cycle(time[None]).rate[0]
-    # Age 0 is evaluated only where it competes: a hazard that is infinite there would spoil the gradients.
-    rising = scan.trend[0] >= 0
-    rate_now = cycle(jnp.where(rising, 0, root)[None]).rate[0]
-    errors = jax.lax.stop_gradient(relative_error(jnp.append(ages, root)))
-    slack = (errors[-1] + errors[-2] + by_precision(ages, 1e-13, 1e-5)) * jnp.abs(rates[best])
-    rises_to_the_end = jnp.all((scan.trend >= 0) | (jnp.arange(ages.size) <= index[best]))
-    keep = interior & jnp.where(exact_tail & rises_to_the_end, True, rate < endless_rate - slack)
-    cost = jnp.where(keep, jnp.where(rate > endless_rate, endless_rate, rate), endless_rate)
-    now = rising & (rate_now < cost - by_precision(ages, 1e-12, 1e-5) * jnp.abs(scan.rate[0]))
-    cost = jnp.where(now, rate_now, cost)
+    cost = jnp.where((keep | now) & (rate < endless.value), rate, endless.value)
 
-    # A scanned age that may be cheaper means a minimum was missed, at a jump in cost or beyond the scan.
-    lowest = jnp.min(scan.rate - errors[:-1] * jnp.abs(scan.rate))
-    error = jnp.where(now, 0, jnp.where(keep, errors[-1], errors[-2] * exact_tail)) * jnp.abs(cost)
+    # A scanned age that may be cheaper means that a minimum was missed, at a jump in cost or beyond the scan.
+    lowest = jnp.min(scan.rate - scan.error * jnp.abs(scan.rate))
+    error = jnp.where(now, 0, jnp.where(keep, at.error * jnp.abs(at.rate), endless.error))
     error = jnp.where(jnp.isfinite(cost), jnp.maximum(error, cost - lowest), jnp.where(cost < 0, 0, jnp.inf))
+    scale = jnp.maximum(jnp.abs(jnp.where(jnp.isinf(cost), 0, cost)), jnp.min(jnp.abs(scan.rate)))
     status = jnp.where(now, Status.REPLACE_NOW, jnp.where(keep, Status.OK, Status.RUN_TO_FAILURE))
-    accurate = error <= tolerance * jnp.maximum(jnp.abs(jnp.where(cost == jnp.inf, 0, cost)), 1e-6 * jnp.min(jnp.abs(scan.rate)))
-    status = jnp.where(accurate, status, Status.INACCURATE)
-    return Optimum(jnp.where(now, 0, jnp.where(keep, time, jnp.inf)), cost, endless_rate, status, error)
+    status = jnp.where(error <= tolerance * scale, status, Status.INACCURATE)
+    return Optimum(jnp.where(keep | now, time, jnp.inf), cost, endless.value, status, error)

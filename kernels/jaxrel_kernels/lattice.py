@@ -5,16 +5,17 @@ does. Convolving such weights is then accurate to high order wherever the result
 the function is at the origin. Where a function is smooth, its weights are simply its samples.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel_kernels.quadrature import gauss_rule, panel_points
+from jaxrel_kernels.safe import pick
 
 Curves = Callable[[Array, Array], Array]
 """Maps flat arrays (x, log x), in cells, to values with one leading row for each curve."""
@@ -27,15 +28,20 @@ _NEAR = 14  # cells from the origin within which samples are not good enough
 _GRADING = np.array([0, 1e-9, 1e-6, 1e-4, 3e-3, 0.03, 0.15, 0.4, 1])
 
 
-def lagrange_weights(fraction: Any, count: int) -> list[Any]:
-    """Weights of the `count` lattice points centred on a cell, for a point `fraction` of the way across it."""
-    gaps = [fraction - (point - count // 2 + 1) for point in range(count)]
-    left, right = [1.0], [1.0]
-    for point in range(count - 1):
-        left.append(left[-1] * gaps[point])
-        right.append(right[-1] * gaps[count - 1 - point])
-    scales = [(-1) ** (count - 1 - j) / (math.factorial(j) * math.factorial(count - 1 - j)) for j in range(count)]
-    return [left[j] * right[count - 1 - j] * scales[j] for j in range(count)]
+@cache
+def _lagrange_coefficients(count: int) -> np.ndarray:
+    points = np.arange(count) - (count - 1) / 2
+    polynomials = [np.poly(np.delete(points, j)) / np.prod(points[j] - np.delete(points, j)) for j in range(count)]
+    return np.stack(polynomials, axis=1)
+
+
+def lagrange_weights(fraction: Any, count: int) -> Any:
+    """Along a new last axis, the weights of the `count` lattice points around a `fraction` of a cell."""
+    weights, *rest = _lagrange_coefficients(count).astype(fraction.dtype)
+    offset = fraction[..., None] - 0.5
+    for coefficients in rest:
+        weights = weights * offset + coefficients
+    return weights
 
 
 @cache
@@ -49,7 +55,7 @@ def _near_origin() -> tuple[np.ndarray, np.ndarray]:
     nodes = np.concatenate([_GRADING[1] * u**2, graded.ravel(), (cells + cell_u).ravel()])
     masses = np.concatenate([_GRADING[1] * 2 * u * w, (graded * widths * w).ravel(), np.tile(cell_w, cells.size)])
     matrix = np.zeros((nodes.size, _NEAR + 2 * _SPREAD))
-    for offset, weight in enumerate(lagrange_weights(nodes % 1, _SPREAD)):
+    for offset, weight in enumerate(lagrange_weights(nodes % 1, _SPREAD).T):
         matrix[np.arange(nodes.size), nodes.astype(int) + offset] = masses * weight
     return nodes, matrix[:, : LEAD + _NEAR]
 
@@ -67,13 +73,15 @@ def sample(curves: Curves, cells: int, dtype: Any) -> tuple[Array, Array]:
 
 def project(curves: Curves, cells: int, knots: Array) -> tuple[Array, Array]:
     """As `sample`, for any curves that are smooth between `knots`, however narrow their features."""
-    knots = jnp.sort(jnp.clip(jnp.concatenate([knots, _GRADING.astype(knots.dtype)]), 0, cells))
-    edges = jnp.sort(jnp.concatenate([knots, jnp.arange(_NEAR + 1, dtype=knots.dtype)]))
-    return _project(curves, cells, edges), _project(_stretched(curves), cells // 2, edges / 2)
+    fixed = np.concatenate([_GRADING, np.arange(2, _NEAR), [cells]]).astype(knots.dtype)
+    edges = jnp.sort(jnp.append(jnp.clip(knots, 0, 2 * cells), fixed))
 
+    def stretched(by: Array) -> Array:
+        return _project(lambda x, log_x: curves(by * x, log_x + jnp.log(by)), cells, jnp.minimum(edges / by, cells))
 
-def _stretched(curves: Curves) -> Curves:
-    return lambda x, log_x: curves(2 * x, log_x + math.log(2))
+    # One traced copy serves both lattices; the coarse one is simply cut to half its length.
+    fine, coarse = jax.vmap(stretched)(np.array([1, 2], knots.dtype))
+    return fine, coarse[:, : LEAD + cells // 2]
 
 
 def _project(curves: Curves, cells: int, knots: Array) -> Array:
@@ -95,12 +103,12 @@ def _project(curves: Curves, cells: int, knots: Array) -> Array:
     )
     index = piece_cells.astype(jnp.int32)
     plain = jnp.ones(cells, dtype).at[index].set(0)
-    stencil = (np.stack(lagrange_weights(cell_u, _SPREAD)) * cell_w).astype(dtype)
-    by_cell = jnp.einsum("sq,kqc->ksc", stencil, values[:, x.size :].reshape(-1, 4, cells), precision="highest")
-    masses = values[:, : x.size].reshape(-1, 1, *x.shape) * (slope * w.astype(dtype))
-    pieces = jnp.sum(masses * jnp.stack(lagrange_weights(x - piece_cells[:, None], _SPREAD)), axis=-1)
-    by_cell = (by_cell * plain).at[:, :, index].add(pieces)
-    shifted = [jnp.pad(by_cell[:, k], ((0, 0), (k, _SPREAD - k))) for k in range(_SPREAD)]
+    stencil = (lagrange_weights(cell_u, _SPREAD) * cell_w[:, None]).astype(dtype)
+    by_cell = jnp.einsum("qs,kqc->kcs", stencil, values[:, x.size :].reshape(-1, 4, cells), precision="highest")
+    masses = values[:, : x.size].reshape(-1, *x.shape) * (slope * w.astype(dtype))
+    pieces = jnp.sum(masses[..., None] * lagrange_weights(x - piece_cells[:, None], _SPREAD), axis=-2)
+    by_cell = (by_cell * plain[:, None]).at[:, index].add(pieces, mode="promise_in_bounds", wrap_negative_indices=False)
+    shifted = [jnp.pad(by_cell[..., k], ((0, 0), (k, _SPREAD - k))) for k in range(_SPREAD)]
     return sum(shifted[1:], shifted[0])[:, : LEAD + cells]
 
 
@@ -108,16 +116,13 @@ def interpolate(table: Array, row: Array, position: Array) -> Array:
     """Values of `table[row]` at fractional positions, which must be at least five cells from either end."""
     cell = jnp.floor(position)
     first = row * table.shape[1] + cell.astype(row.dtype) - (_STENCIL // 2 - 1)
-    flat = table.ravel()
-    terms = [
-        weight * flat.at[first + offset].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for offset, weight in enumerate(lagrange_weights(position - cell, _STENCIL))
-    ]
-    return sum(terms[1:], terms[0])
+    values = pick(table.ravel(), first[:, None] + np.arange(_STENCIL, dtype=row.dtype))
+    return jnp.sum(values * lagrange_weights(position - cell, _STENCIL), axis=-1)
 
 
 def midpoints(values: Array) -> Array:
     """What `interpolate` gives halfway across each cell; meaningless within five cells of either end."""
     padded = jnp.pad(values, _STENCIL // 2)
-    terms = [w * padded[k + 1 : k + 1 + values.size] for k, w in enumerate(lagrange_weights(0.5, _STENCIL))]
+    weights = lagrange_weights(np.array(0.5), _STENCIL).tolist()
+    terms = [weight * padded[k + 1 : k + 1 + values.size] for k, weight in enumerate(weights)]
     return sum(terms[1:], terms[0])

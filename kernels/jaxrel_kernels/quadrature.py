@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel_kernels.safe import by_precision
+from jaxrel_kernels.safe import by_precision, pick
 
 Integrand = Callable[[Array, Array], Array]
 """Maps flat arrays (t, log t) to values with one leading row for each quantity integrated."""
@@ -75,6 +75,13 @@ def _integrate_with_error(integrand: Integrand, lower: Array, upper: Array, smoo
     return integral, misfit / 4
 
 
+def _sums_before(panels: Array) -> Array:
+    """Running sums from 0. At these sizes one masked sum compiles and runs faster than `cumsum`."""
+    count = panels.shape[-1]
+    earlier = jnp.arange(count)[:, None] < jnp.arange(count + 1)
+    return jnp.sum(jnp.where(earlier, panels[:, :, None], 0), axis=1)
+
+
 def refine(integrand: Integrand, mesh: Array) -> Array:
     """The mesh with its worst panels bisected until the errors are negligible or the spare panels run out."""
 
@@ -83,7 +90,7 @@ def refine(integrand: Integrand, mesh: Array) -> Array:
 
     integrals, errors = measure(mesh[:-1], mesh[1:])
     # Early panels count against what has accrued by then, within reason: queries may stop there.
-    accrued = jnp.cumsum(jnp.abs(integrals), axis=-1)
+    accrued = _sums_before(jnp.abs(integrals))[:, 1:]
     sizes = jnp.maximum(accrued, 1e-3 * jnp.minimum(accrued[:, -1:], 1e3 * accrued[:, mesh.size // 2, None]))
     sizes = jnp.where(sizes > 0, sizes, 1)
     used, spare = mesh.size - 1, jnp.full(_SPARE_PANELS, mesh[-1])
@@ -128,16 +135,20 @@ class RunningIntegral(NamedTuple):
 
     def panel_of(self, t: Array) -> Array:
         """Index of the last mesh point at or below each t."""
-        return jnp.searchsorted(self.mesh, jax.lax.stop_gradient(t), side="right") - 1
+        return jnp.sum(self.mesh[1:] <= t[:, None], axis=1, dtype=jnp.int32)
 
     def up_to(self, t: Array) -> Array:
         """Each quantity's integral over [0, t]."""
         index = self.panel_of(t)
-        return self.before[:, index] + integrate_panels(self.integrand, self.mesh[index], t)
+        return pick(self.before, index) + integrate_panels(self.integrand, pick(self.mesh, index), t)
 
     def error_up_to(self, t: Array) -> Array:
-        """An estimate of the error of `up_to`."""
-        return self.errors[:, jnp.minimum(self.panel_of(t), self.mesh.size - 2)]
+        """An estimate of the error of `up_to`. A part of a panel is no harder than the whole."""
+        index = self.panel_of(t)
+        following = jnp.minimum(index + 1, self.mesh.size - 1)
+        start, end = pick(self.mesh, index), pick(self.mesh, following)
+        covered = jnp.where(end > start, (t - start) / (end - start), 0)
+        return jax.lax.stop_gradient(pick(self.errors, index) * (1 - covered) + pick(self.errors, following) * covered)
 
 
 def running_integral(integrand: Integrand, mesh: Array, *, smooth: bool) -> RunningIntegral:
@@ -146,5 +157,4 @@ def running_integral(integrand: Integrand, mesh: Array, *, smooth: bool) -> Runn
     if not smooth:
         mesh = refine(integrand, mesh)
     panels, errors = _integrate_with_error(integrand, mesh[:-1], mesh[1:], smooth)
-    before = jnp.pad(jnp.cumsum(panels, axis=-1), ((0, 0), (1, 0)))
-    return RunningIntegral(integrand, mesh, panels, before, jnp.cumsum(errors, axis=-1))
+    return RunningIntegral(integrand, mesh, panels, _sums_before(panels), _sums_before(errors))

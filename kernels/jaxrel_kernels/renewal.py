@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxrel_kernels import lattice
 from jaxrel_kernels.escalation import any_in_batch
-from jaxrel_kernels.safe import by_precision
+from jaxrel_kernels.safe import by_precision, pick
 
 Transfer = Callable[[Array, Array, Array], Array]
 """(s, the curves' Laplace transforms, cell width) -> the solution's transform. Time is measured in cells."""
@@ -80,30 +80,23 @@ class Solution(NamedTuple):
     horizon: Array
     values: Array
     errors: Array
-    solved: Array
+    solved: Array  # one bit for each window
 
-    def _locate(self, t: Array) -> tuple[Array, Array, Array]:
+    def at(self, t: Array, error_if_unsolved: Array) -> tuple[Array, Array]:
+        """The function at times up to the horizon, differentiable in t, and an estimate of its error."""
         window = _window_of(t, self.horizon)
+        found = jnp.right_shift(self.solved, window) & 1 == 1
         row = jnp.minimum(window, _WINDOWS - 1)
-        found = (window < _WINDOWS) & self.solved[row]
-        stretch = (_REACH * float(_RATIO) ** np.arange(_WINDOWS)).astype(t.dtype)
-        return row, jnp.where(found, t / self.horizon * jnp.asarray(stretch)[row], 0.5), found
-
-    def at(self, t: Array) -> Array:
-        """The function at times up to the horizon. Differentiable in t."""
-        row, fraction, found = self._locate(t)
-        return jnp.where(found, lattice.interpolate(self.values, row, fraction * self.values.shape[1]), 0)
-
-    def error_at(self, t: Array, otherwise: Array) -> Array:
-        """An estimate of the error of `at`, and `otherwise` where the window was not solved."""
-        row, fraction, found = self._locate(t)
-        return jnp.where(found, self.errors[row, (fraction * _BLOCKS).astype(row.dtype)], otherwise)
+        stretch = jnp.asarray(_REACH * float(_RATIO) ** np.arange(_WINDOWS), t.dtype)
+        fraction = jnp.where(found, t / self.horizon * pick(stretch, row), 0.5)
+        value = lattice.interpolate(self.values, row, fraction * self.values.shape[1])
+        error = pick(self.errors.ravel(), row * _BLOCKS + (fraction * _BLOCKS).astype(row.dtype))
+        return jnp.where(found, value, 0), jnp.where(found, error, error_if_unsolved)
 
 
 def _window_of(t: Array, horizon: Array) -> Array:
-    ratio = jax.lax.stop_gradient(t / horizon)
-    inside = [(ratio <= float(_RATIO) ** -depth).astype(jnp.int32) for depth in range(1, _WINDOWS + 1)]
-    return sum(inside[1:], inside[0])
+    depth = -jnp.log(jax.lax.stop_gradient(t / horizon)) / math.log(_RATIO)
+    return jnp.where(depth < _WINDOWS, jnp.maximum(depth, 0), _WINDOWS).astype(jnp.int32)
 
 
 def window_tops(horizon: Array) -> Array:
@@ -135,7 +128,7 @@ def solve(
     horizon = jax.lax.stop_gradient(jnp.max(jnp.where(needed, t, 0), initial=0))
     horizon = jnp.where(horizon > 0, horizon, 1)
     window = jnp.where(needed, _window_of(t, horizon), _WINDOWS)
-    occupied = jnp.bitwise_or.reduce(jnp.left_shift(1, window).astype(jnp.int32))
+    occupied = jnp.bitwise_or.reduce(jnp.left_shift(1, window)) & (2**_WINDOWS - 1)
     solved = jnp.right_shift(occupied, np.arange(_WINDOWS, dtype=np.int32)) & 1 == 1
     cells, dtype = grid.cells, t.dtype
     damping = _damping(grid, dtype.itemsize == 4)
@@ -165,7 +158,7 @@ def solve(
 
     widths = horizon * (float(_RATIO) ** -np.arange(_WINDOWS) / (_REACH * cells)).astype(dtype)
     values, errors = jax.lax.scan(visit, None, (jnp.where(solved, widths, widths[0]), solved))[1]
-    return Solution(horizon, values, errors, solved)
+    return Solution(horizon, values, errors, occupied)
 
 
 def later_renewals(s: Array, survival: Array) -> Array:

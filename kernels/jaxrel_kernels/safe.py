@@ -31,11 +31,11 @@ def safe_log(x: Array) -> Array:
 
 def mean_decay(z: Array, decayed: Array) -> Array:
     """(1 - exp(-z)) / z, given `decayed` = exp(-z). A series replaces the much slower expm1."""
-    near = jnp.abs(z) < by_precision(z, 0.1, 0.5)
+    near = jnp.abs(z) < by_precision(z, 0.06, 0.5)
     small = jnp.where(near, z, 0)
-    series = jnp.zeros_like(z)
-    for power in range(9, -1, -1):
-        series = 1 / math.factorial(power + 1) - small * series
+    series: Any = 1 / math.factorial(8)
+    for power in range(7, 0, -1):
+        series = 1 / math.factorial(power) - small * series
     return jnp.where(near, series, (1 - decayed) / jnp.where(near, 1, z))
 
 
@@ -67,3 +67,8 @@ def _scaled_power_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> 
 
 
 scaled_power.defjvp(_scaled_power_jvp, symbolic_zeros=True)
+
+
+def pick(table: Array, index: Array) -> Array:
+    """`table[..., index]` for indices known to be in range, without the code that checks and wraps them."""
+    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -73,15 +73,15 @@ def optimal_age(shape: Array, rate: Array, threshold: Array) -> tuple[Array, Cyc
     upper = jnp.log((target + endless.failure) / (shape * endless.length)) / slope
     exists &= upper / shape < by_precision(shape, 230.0, 30.0)
 
-    def halley_step(log_level: Array) -> tuple[Array, Array]:
+    def halley_step(log_level: Array) -> tuple[Array, Array, None]:
         value, gain, at = balance(log_level)
         miss, first = jnp.log(value / target), slope * gain / value
         bend = slope + capped_exp(log_level / shape) * at.survival / (shape * at.length) - first
-        return miss, -miss / first / jnp.clip(1 - miss * bend / (2 * first), 0.5, 2)
+        return miss, -miss / first / jnp.clip(1 - miss * bend / (2 * first), 0.5, 2), None
 
     lower, upper = jnp.where(exists, lower - 1e-3, 0), jnp.where(exists, upper + 1e-3, 0)
     start = jnp.where(upper > 0.7, upper, lower)
     # Convergence is cubic, so a step this short leaves an error near rounding.
-    log_level = bracketed_newton(halley_step, lower, upper, start, tolerance=by_precision(shape, 3e-4, 1e-2))
+    log_level, _ = bracketed_newton(halley_step, lower, upper, start, tolerance=by_precision(shape, 3e-4, 1e-2))
     log_level = implicit_root(lambda x: jnp.where(exists, balance(x)[0] - target, x), log_level)
     return jnp.where(exists, jnp.exp(log_level / shape), jnp.inf), cycle(log_level), endless
