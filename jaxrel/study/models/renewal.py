@@ -27,7 +27,7 @@ def _evaluate(built: tuple[Any, Any, float]) -> dict[str, Any]:
 
 RENEWAL = Model(
     name="renewal",
-    help="The expected number of failures by each time, when every failed unit is replaced by a new one",
+    help="The expected number of failures by each time, when each failed unit is replaced",
     parameters=(
         *lifetime_parameters(),
         Parameter("time", "Times since the first unit was new", whole=True),
