@@ -18,7 +18,7 @@ def main() -> None:
     print(in_fresh_process(machine.describe), flush=True)
     for name in names:
         module = importlib.import_module(f".{name}", __package__)
-        print(f"\n## {name}\n\n{module.__doc__}", flush=True)
+        print(f"\n## {name}\n\n{(module.__doc__ or '').strip()}\n", flush=True)
         print(module.run().markdown(), flush=True)
 
 
