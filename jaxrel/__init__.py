@@ -10,7 +10,12 @@ from jaxrel.lifetimes.combined import CompetingRisks, Mixture
 from jaxrel.lifetimes.custom import CustomLifetime
 from jaxrel.lifetimes.derived import Shifted
 from jaxrel.lifetimes.families import Exponential, Gamma, Gompertz, LogLogistic, LogNormal, Weibull
-from jaxrel.lifetimes.renewal import renewal_density, renewal_function, renewal_variance, solve_renewal_equation
+from jaxrel.lifetimes.renewal import (
+    renewal_density,
+    renewal_function,
+    renewal_variance,
+    solve_renewal_equation,
+)
 from jaxrel.policies.age import AgeReplacement
 from jaxrel.policies.block import BlockReplacement
 from jaxrel.policies.optimum import Optimum
@@ -27,9 +32,29 @@ _LAZY = {
 }
 
 __all__ = [
-    "AgeReplacement", "BlockReplacement", "CompetingRisks", "CustomLifetime", "Estimate", "Exponential", "Fit",
-    "Gamma", "Gompertz", "Lifetime", "LogLogistic", "LogNormal", "Mixture", "Optimum", "Shifted", "Status",
-    "Weibull", "fit", "renewal_density", "renewal_function", "renewal_variance", "solve_renewal_equation", "sweep",
+    "AgeReplacement",
+    "BlockReplacement",
+    "CompetingRisks",
+    "CustomLifetime",
+    "Estimate",
+    "Exponential",
+    "Fit",
+    "Gamma",
+    "Gompertz",
+    "Lifetime",
+    "LogLogistic",
+    "LogNormal",
+    "Mixture",
+    "Optimum",
+    "Shifted",
+    "Status",
+    "Weibull",
+    "fit",
+    "renewal_density",
+    "renewal_function",
+    "renewal_variance",
+    "solve_renewal_equation",
+    "sweep",
 ]
 
 

@@ -54,8 +54,7 @@ def fit_file(path: Path, family: str) -> tuple[Any, dict[str, Any]]:
 def print_fit(report: dict[str, Any]) -> None:
     print(f"Fit of the {report['family']} family to {report['units']:,} units, {report['failures']:,} failed")
     print(
-        f"  log-likelihood {report['log_likelihood']:.6f}, AIC {report['aic']:.3f}, "
-        f"mean life {report['mean_life']:.6g}"
+        f"  log-likelihood {report['log_likelihood']:.6f}, AIC {report['aic']:.3f}, mean life {report['mean_life']:.6g}"
     )
     errors = report["standard_errors"]
     rows = [(name, f"{value:.8g}", errors[name]) for name, value in report["parameters"].items()]

@@ -53,9 +53,7 @@ def jaxrel(
 
 @app.command()
 def run(
-    study: Annotated[
-        Path, typer.Argument(metavar="STUDY", help="TOML study file; `jaxrel init` writes one.")
-    ],
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="TOML study file; `jaxrel init` writes one.")],
     assignments: Annotated[
         list[str] | None,
         typer.Option(
@@ -100,9 +98,7 @@ def fit(records: RecordsFile, family: Family = "weibull", as_json: Json = False)
 @app.command()
 def plan(
     records: RecordsFile,
-    failure_cost: Annotated[
-        float, typer.Option(metavar="COST", help="Whole cost of a replacement after a failure.")
-    ],
+    failure_cost: Annotated[float, typer.Option(metavar="COST", help="Whole cost of a replacement after a failure.")],
     planned_cost: Annotated[float, typer.Option(metavar="COST", help="Cost of a planned replacement.")],
     family: Family = "weibull",
     discount_rate: Annotated[
@@ -131,9 +127,7 @@ def plan(
 
 @app.command()
 def init(
-    model: Annotated[
-        str | None, typer.Argument(metavar="MODEL", help="Leave it out to list the models.")
-    ] = None,
+    model: Annotated[str | None, typer.Argument(metavar="MODEL", help="Leave it out to list the models.")] = None,
 ) -> None:
     """Print a commented study file that runs as it stands.
 

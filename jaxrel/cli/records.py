@@ -127,7 +127,5 @@ def _record(number: int, cells: dict[str, str]) -> dict[str, float]:
         raise ValueError(f"row {number}, column time: a failure must come at an age above 0")
     entry = record.get("entry", 0.0)
     if entry > record["time"] or (record["failed"] and entry == record["time"]):
-        raise ValueError(
-            f"row {number}, column entry: {cells['entry']} is not before the time, {cells['time']}"
-        )
+        raise ValueError(f"row {number}, column entry: {cells['entry']} is not before the time, {cells['time']}")
     return record

@@ -57,8 +57,6 @@ def _print_summary(study: Study, results: xr.Dataset) -> None:
         print_table(title, table)
     if "status" in results:
         codes, counts = np.unique(results["status"], return_counts=True)
-        rows = [
-            (Status(x).name.lower(), f"{n:,}", Status(x).message) for x, n in zip(codes, counts, strict=True)
-        ]
+        rows = [(Status(x).name.lower(), f"{n:,}", Status(x).message) for x, n in zip(codes, counts, strict=True)]
         title = f"Status of {counts.sum():,} point{'s' if counts.sum() > 1 else ''}"
         print_table(title, pd.DataFrame(rows, columns=["status", "points", "meaning"]))

@@ -57,7 +57,9 @@ def _map_rows(function: Callable[[Any], Any], tree: Any, rows: list[Array | None
     leaves, structure = jax.tree.flatten(tree)
 
     def at_row(row: list[Array | None]) -> Any:
-        return function(structure.unflatten([x if own is None else own for x, own in zip(leaves, row, strict=True)]))
+        return function(
+            jax.tree.unflatten(structure, [x if own is None else own for x, own in zip(leaves, row, strict=True)])
+        )
 
     return map_in_chunks(at_row, rows, chunk)
 

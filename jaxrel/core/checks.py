@@ -35,10 +35,7 @@ def as_real(name: str, value: Real) -> Real:
     """A float or float array. Concrete values stay out of JAX, which would round them if x64 is off."""
     if isinstance(value, (int, float)) and not isinstance(value, np.generic):
         return float(value)
-    if isinstance(value, jax.Array) or is_traced(value):
-        value = jnp.asarray(value)
-    else:
-        value = np.asarray(value)
+    value = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
     if jnp.issubdtype(value.dtype, jnp.floating):
         return value
     if value.dtype.kind not in "iub":

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel.core.accuracy import spoil
 from jaxrel.core.batching import batch_shape, for_each_curve, for_each_model, working_dtype
 from jaxrel.core.checks import NOT_NAN, PROBABILITY, Real, checked, has_nan
+from jaxrel.core.compilation import compiled
 from jaxrel_kernels.quadrature import running_integral
 from jaxrel_kernels.roots import bracketed_newton, implicit_root
 from jaxrel_kernels.safe import by_precision, safe_log
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 # Integrals are meshed at the ages where the cumulative hazard passes these levels, whatever the unit of time.
 LEVELS = np.array(
-    [0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.025, 0.05, 0.1, 0.17, 0.27, 0.4,
+    [0, 1e-17, 1e-14, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.025, 0.05, 0.1, 0.17, 0.27, 0.4,
      0.55, 0.7, 1, 1.4, 1.85, 2.5, 3.3, 4.5, 6, 8, 11, 15, 20, 27, 36, 48, 64, 90, 130, 200, 300, 450, 700, 2e3,
      1e4, 1e5, 1e6, 1e8, 1e10, 1e12]
 )  # fmt: skip
@@ -196,7 +197,7 @@ def as_lifetime(name: str, life: Any) -> Lifetime:
     return life
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _at_ages(life: Lifetime, t: Real, quantity: str) -> Array:
     def curve(life: Lifetime, t: Array) -> Array:
         before, endless = t < 0, t == jnp.inf
@@ -223,7 +224,7 @@ def _age_at_level(life: Lifetime, level: Array) -> Array:
     return spoil(age, has_nan(life) | jnp.isnan(level))
 
 
-@jax.jit
+@compiled()
 def _quantile(life: Lifetime, probability: Real) -> Array:
     def curve(life: Lifetime, probability: Array) -> Array:
         return _age_at_level(life, -jnp.log1p(-probability))
@@ -236,6 +237,6 @@ def _sample(life: Lifetime, key: Array, shape: tuple[int, ...]) -> Array:
     return for_each_curve(_age_at_level, life, jax.random.exponential(key, shape, working_dtype(life)))
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _summary(life: Lifetime, method: str) -> Array:
     return for_each_model(lambda life: spoil(getattr(life, method)(), has_nan(life)), life, chunk=256)

@@ -135,7 +135,9 @@ class Equilibrium(Lifetime):
         x = jnp.where(inside, flat, knots[0, MEDIAN])
         index = integral.panel_of(x)
         early = x * jnp.exp(lift) < total / 2
-        part = integrate_panels(lifted_survival, jnp.where(early, mesh[index], x), jnp.where(early, x, mesh[index + 1]))[0]
+        part = integrate_panels(
+            lifted_survival, jnp.where(early, mesh[index], x), jnp.where(early, x, mesh[index + 1])
+        )[0]
         near_zero = flat == 0
         early |= near_zero
         head = jnp.where(near_zero, flat * jnp.exp(lift), integral.before[0, index] + part) / total

@@ -177,9 +177,10 @@ class Gompertz(_ShapeAndScale):
     """sf(t) = exp(-shape (exp(t / scale) - 1)): the hazard starts at shape / scale and grows exponentially."""
 
     def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
-        x = jnp.minimum(t / self.scale, by_precision(t, 670.0, 70.0))
-        growth = capped_exp(x)
-        return self.shape * x * mean_decay(-x, growth), self.shape / self.scale * growth
+        x = t / self.scale
+        grown, early = capped_exp(x + jnp.log(self.shape)), jnp.minimum(x, 1)
+        near_zero = self.shape * early * mean_decay(-early, jnp.exp(early))
+        return jnp.where(x < 0.5, near_zero, grown - self.shape), grown / self.scale
 
     def _log_hazard(self, t: Array) -> Array:
         return jnp.log(self.shape / self.scale) + t / self.scale

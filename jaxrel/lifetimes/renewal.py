@@ -1,7 +1,6 @@
 """The renewal process of a unit that is replaced at each failure."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +11,24 @@ from jax import Array
 from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, resolve_tolerance
 from jaxrel.core.batching import for_each_curve
 from jaxrel.core.checks import NON_NEGATIVE, Real, call_elementwise, checked, checked_or_function, has_nan
+from jaxrel.core.compilation import compiled
 from jaxrel.lifetimes.base import LEVELS, MEDIAN, Lifetime, as_lifetime
 from jaxrel_kernels import renewal
 from jaxrel_kernels.escalation import escalate
 from jaxrel_kernels.lattice import Curves
-from jaxrel_kernels.renewal import Grid, later_renewals
+from jaxrel_kernels.renewal import Grid
 
 CURVES_A_CHUNK = 8
 _SIXTEENTH, _EIGHTY_FOURTH = (int(np.searchsorted(LEVELS, level)) for level in (0.17, 1.85))
 
 
 def renewal_function(
-    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+    life: Lifetime,
+    t: Real,
+    *,
+    first: Lifetime | None = None,
+    rtol: float | None = None,
+    with_error: bool = False,
 ) -> Any:
     """M(t), the expected number of failures in [0, t].
 
@@ -35,7 +40,12 @@ def renewal_function(
 
 
 def renewal_density(
-    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+    life: Lifetime,
+    t: Real,
+    *,
+    first: Lifetime | None = None,
+    rtol: float | None = None,
+    with_error: bool = False,
 ) -> Any:
     """m(t) = M'(t), the failure rate at time t. As `renewal_function`, with the error below
     `rtol * max(m, 1 / min(t, median life))`."""
@@ -43,7 +53,12 @@ def renewal_density(
 
 
 def renewal_variance(
-    life: Lifetime, t: Real, *, first: Lifetime | None = None, rtol: float | None = None, with_error: bool = False
+    life: Lifetime,
+    t: Real,
+    *,
+    first: Lifetime | None = None,
+    rtol: float | None = None,
+    with_error: bool = False,
 ) -> Any:
     """Variance of the number of failures in [0, t]. As `renewal_function`, with the error below
     `rtol * max(1, M, variance)`."""
@@ -72,12 +87,30 @@ def solve_renewal_equation(
 
 
 def solve_for_law(
-    knots: Array, curves: Curves, transfer: renewal.Transfer, t: Array, needed: Array, grid: Grid, *others: Array
+    knots: Array,
+    curves: Curves,
+    transfer: renewal.Transfer,
+    t: Array,
+    needed: Array,
+    grid: Grid,
+    *others: Array,
 ) -> renewal.Solution:
     """The kernel's `solve`, told where a law with these `knots`, and any `others` in the curves, have features."""
     peaks = knots[:, MEDIAN], (knots[:, _EIGHTY_FOURTH] - knots[:, _SIXTEENTH]) / 2
     every = jnp.concatenate([part.ravel() for part in (knots, *others)])
     return renewal.solve(curves, transfer, t, needed, knots=every, peaks=peaks, grid=grid)
+
+
+def renewal_curves(cumulative_hazard: Array, discounting: Array, forcing: Array) -> Array:
+    """The curves whose transforms `later_cycles` takes. `discounting` is the rate times the age."""
+    discount, survival = jnp.exp(-discounting), jnp.exp(-cumulative_hazard)
+    return jnp.stack([discount * survival, discount * (1 - survival), forcing])
+
+
+def later_cycles(transforms: Array) -> Array:
+    """Transform of what all cycles after the first add to the solution of a discounted renewal equation."""
+    survival, failure, forcing = transforms
+    return forcing * failure / survival
 
 
 class _Problem(NamedTuple):
@@ -92,11 +125,11 @@ def _evaluate(problem: Any, life: Lifetime, extra: Any, t: Real, rtol: float | N
         as_lifetime("first", extra)
     model, t = (as_lifetime("life", life), extra), checked("t", t, NON_NEGATIVE)
     rtol = resolve_tolerance(rtol, (model, t))
-    return cheapest_first(lambda attempts: _solve(problem, model, t, rtol, attempts), (model, t), with_error)
+    return cheapest_first(lambda attempts: _solve(model, t, problem, rtol, attempts), (model, t), with_error)
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
-def _solve(problem: Any, model: Any, t: Real, rtol: float, attempts: int) -> Outcome:
+@compiled(2, 3, 4)
+def _solve(model: Any, t: Real, problem: Any, rtol: float, attempts: int) -> Outcome:
     def curve(model: Any, t: Array) -> Outcome:
         invalid = has_nan(model) | jnp.isnan(t)
         posed = problem(*model, jnp.where(jnp.isnan(t), 0, t))
@@ -140,15 +173,16 @@ class _Process(NamedTuple):
         def survivals(x: Array, log_x: Array) -> Array:
             return jnp.stack([jnp.exp(-law._hazards(x, log_x)[0]) for law in laws])
 
-        def transfer(s: Array, survival: Array, width: Array) -> Array:
-            return shape(s, 1 - s * survival[-1], later_renewals(s, survival[0]), width)
+        def transfer(s: Array, survival: Array, one: Array, width: Array) -> Array:
+            # The renewal density's transform is f / (1 - f), the ratio of those of the cdf and the survival.
+            return shape(s, s * (one - survival[-1]), (one - survival[0]) / survival[0], width)
 
         others = [law._landmarks(self.t.dtype) for law in laws[1:]]
         solution = solve_for_law(self.knots, survivals, transfer, self.t, needed, grid, *others)
         # Each time is read only if it asked, so that its value does not depend on its neighbours' needs.
         return Estimate(*solution.at(jnp.where(needed, self.t, 0), bound))
 
-    def count(self, grid: Grid, wanted: Array, rtol: float) -> Estimate:
+    def failures(self, grid: Grid, wanted: Array, rtol: float) -> Estimate:
         needed = wanted & (self.bound > 1e-3 * rtol * jnp.maximum(self.first_cdf, 1e-3))
         later, error = self.remainder(lambda s, first, later, _: first * later / s, grid, needed, self.bound)
         return Estimate(self.first_cdf + later, error)
@@ -165,7 +199,7 @@ def _count_problem(life: Lifetime, first: Lifetime | None, t: Array) -> _Problem
     process = _process(life, first, t)
 
     def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
-        value, error = process.count(grid, wanted, rtol)
+        value, error = process.failures(grid, wanted, rtol)
         return value, error, jnp.maximum(value, 1)
 
     return _Problem(solve, process.smooth)
@@ -190,9 +224,14 @@ def _variance_problem(life: Lifetime, first: Lifetime | None, t: Array) -> _Prob
 
     def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
         grid = grid._replace(padding=4)  # M^2 cancels, so rounding must stay well below the tolerance
-        count, count_error = process.count(grid, wanted, rtol)
-        needed, bound = wanted & (process.bound > 1e-4 * rtol), process.bound / jnp.maximum(1 - process.cdf, 1e-30)
-        pairs, error = process.remainder(lambda s, first, later, _: first * (1 + later) * later / s, grid, needed, bound)
+        count, count_error = process.failures(grid, wanted, rtol)
+        needed, bound = (
+            wanted & (process.bound > 1e-4 * rtol),
+            process.bound / jnp.maximum(1 - process.cdf, 1e-30),
+        )
+        pairs, error = process.remainder(
+            lambda s, first, later, _: first * (1 + later) * later / s, grid, needed, bound
+        )
         value = 2 * pairs + count * (1 - count)
         return value, 2 * error + (1 + 2 * count) * count_error, jnp.maximum(jnp.maximum(value, count), 1)
 
@@ -207,10 +246,10 @@ def _general_problem(life: Lifetime, extra: tuple[Any, Array], t: Array) -> _Pro
     size = jnp.max(jnp.abs(call_elementwise("forcing", forcing, probes)))
 
     def curves(x: Array, log_x: Array) -> Array:
-        return jnp.stack([jnp.exp(-life._hazards(x, log_x)[0] - rate * x), call_elementwise("forcing", forcing, x)])
+        return renewal_curves(life._hazards(x, log_x)[0], rate * x, call_elementwise("forcing", forcing, x))
 
-    def transfer(s: Array, transforms: Array, width: Array) -> Array:
-        return transforms[1] * later_renewals(s + rate * width, transforms[0])
+    def transfer(s: Array, transforms: Array, one: Array, width: Array) -> Array:
+        return later_cycles(transforms)
 
     def solve(grid: Grid, wanted: Array, rtol: float) -> tuple[Array, Array, Array]:
         needed = wanted & (process.cdf > 1e-2 * rtol)

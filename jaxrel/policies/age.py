@@ -11,7 +11,6 @@ from jaxrel.lifetimes.families import Weibull
 from jaxrel.policies.cost_model import ReplacementPolicy
 from jaxrel.policies.optimum import Optimum
 from jaxrel_kernels import weibull_age
-from jaxrel_kernels.safe import by_precision
 
 
 class AgeReplacement(ReplacementPolicy):
@@ -31,7 +30,7 @@ class AgeReplacement(ReplacementPolicy):
 
     @property
     def _chunk(self) -> int:
-        return 512 if self._is_plain_weibull else 64
+        return 256 if self._is_plain_weibull else 64
 
     def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         unit, endless = self._unit_costs(), t == jnp.inf
@@ -49,7 +48,12 @@ class AgeReplacement(ReplacementPolicy):
 
     def _weibull_optimum(self) -> Optimum:
         assert isinstance(self.life, Weibull)
-        shape, scale, failure, planned = self.life.shape, self.life.scale, self.failure_cost, self.planned_cost
+        shape, scale, failure, planned = (
+            self.life.shape,
+            self.life.scale,
+            self.failure_cost,
+            self.planned_cost,
+        )
         dearer = failure > planned
         threshold = jnp.where(dearer, planned / jnp.where(dearer, failure - planned, 1), jnp.inf)
         age, at, endless = weibull_age.optimal_age(shape, self.discount_rate * scale, threshold)
@@ -59,4 +63,6 @@ class AgeReplacement(ReplacementPolicy):
         cost = jnp.where(now, 0, jnp.where(found & (rate < endless_rate), rate, endless_rate))
         time = jnp.where(now, 0, jnp.where(found, jnp.where(found, age, 1) * scale, jnp.inf))
         status = jnp.where(now, Status.REPLACE_NOW, jnp.where(found, Status.OK, Status.RUN_TO_FAILURE))
-        return Optimum(time, cost, endless_rate, status, by_precision(shape, 1e-9, 1e-4) * cost)
+        error = weibull_age.relative_error(shape, self.discount_rate, endless.failure)
+        status = jnp.where(error > self._tolerance, Status.INACCURATE, status)
+        return Optimum(time, cost, endless_rate, status, error * cost)

@@ -8,12 +8,18 @@ from jax import Array
 from jaxrel.core.accuracy import Estimate
 from jaxrel.core.checks import has_nan
 from jaxrel.lifetimes.base import LEVELS, MEDIAN
-from jaxrel.lifetimes.renewal import CURVES_A_CHUNK, discount_knots, solve_for_law
+from jaxrel.lifetimes.renewal import (
+    CURVES_A_CHUNK,
+    discount_knots,
+    later_cycles,
+    renewal_curves,
+    solve_for_law,
+)
 from jaxrel.policies.cost_model import ReplacementPolicy, UnitCosts
 from jaxrel.policies.optimum import Cycle, Optimum
 from jaxrel_kernels import renewal
 from jaxrel_kernels.escalation import escalate
-from jaxrel_kernels.renewal import Grid, Solution, later_renewals
+from jaxrel_kernels.renewal import Grid, Solution
 from jaxrel_kernels.safe import annuity, by_precision
 
 _LAST_LEVEL = int(np.searchsorted(LEVELS, 11))  # the search runs until the first unit has surely failed,
@@ -46,12 +52,10 @@ class BlockReplacement(ReplacementPolicy):
 
         def curves(x: Array, log_x: Array) -> Array:
             cumulative, _, spending = self._spending(x, log_x)
-            alive = jnp.exp(-cumulative - tilt * x)
-            return jnp.stack([alive, alive * spending])
+            return renewal_curves(cumulative, tilt * x, jnp.exp(-cumulative - tilt * x) * spending)
 
-        def transfer(s: Array, transforms: Array, width: Array) -> Array:
-            forcing = transforms[1] if marginal else transforms[1] * width / s
-            return forcing * later_renewals(s + tilt * width, transforms[0])
+        def transfer(s: Array, transforms: Array, one: Array, width: Array) -> Array:
+            return later_cycles(transforms) * (1 if marginal else width / s)
 
         others = unit.integral.mesh if not self._smooth else discount_knots(tilt)
         return solve_for_law(unit.knots, curves, transfer, t, needed & ~has_nan(self), grid, others)
@@ -59,7 +63,11 @@ class BlockReplacement(ReplacementPolicy):
     def _first_unit(self, unit: UnitCosts, t: Array) -> tuple[Cycle, Array]:
         """The block as if later units cost nothing to run, and a bound on the cost that this leaves out."""
         own, cumulative, hazard = unit.cycle(t)
-        alive, failed, discount = jnp.exp(-cumulative), -jnp.expm1(-cumulative), jnp.exp(-self.discount_rate * t)
+        alive, failed, discount = (
+            jnp.exp(-cumulative),
+            -jnp.expm1(-cumulative),
+            jnp.exp(-self.discount_rate * t),
+        )
         planned = self._planned(jnp.zeros_like(t))
         cost = own.cost + planned * discount * failed
         marginal = alive * (own.marginal + planned * hazard) - self.discount_rate * planned * failed
@@ -114,7 +122,9 @@ class BlockReplacement(ReplacementPolicy):
             grid = grid._replace(cells=8192, projected=True)
         tops = renewal.window_tops(last)
         first, left_out = self._first_unit(unit, tops)
-        later = self._later_units(unit, tops, left_out > 1e-3 * self._tolerance * jnp.abs(first.cost), grid, marginal=False)
+        later = self._later_units(
+            unit, tops, left_out > 1e-3 * self._tolerance * jnp.abs(first.cost), grid, marginal=False
+        )
         return self._search(
             lambda t: self._whole_block(*self._first_unit(unit, t), later, t), ages, unit, exact_tail=False
         )

@@ -16,6 +16,7 @@ from jax import Array
 from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, resolve_tolerance
 from jaxrel.core.batching import batch_shape, for_each_curve, for_each_model, working_dtype
 from jaxrel.core.checks import DURATION, NON_NEGATIVE, Real, checked, has_nan
+from jaxrel.core.compilation import compiled
 from jaxrel.lifetimes.base import Lifetime, as_lifetime, power_tail, sorted_mesh
 from jaxrel.lifetimes.renewal import discount_knots
 from jaxrel.policies.optimum import Cycle, Optimum, global_minimum
@@ -143,7 +144,9 @@ class ReplacementPolicy(eqx.Module):
 
     def _search(self, cycle: Callable[[Array], Cycle], ages: Array, unit: UnitCosts, *, exact_tail: bool) -> Optimum:
         corners = self.life._corners()
-        return global_minimum(cycle, ages, unit.endless, corners=corners, tolerance=self._tolerance, exact_tail=exact_tail)
+        return global_minimum(
+            cycle, ages, unit.endless, corners=corners, tolerance=self._tolerance, exact_tail=exact_tail
+        )
 
     def _or_endless(self, cycle: Cycle, endless: Array, unit: UnitCosts) -> tuple[Estimate, Array]:
         """The cycle's cost rate, or where `endless` that of running to failure, and flags for lost accuracy."""
@@ -156,15 +159,15 @@ def _share(error: Array, size: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(size == 0, 0, error / jnp.abs(size)))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled(2, 3)
 def _curve(policy: ReplacementPolicy, t: Real, method: str, attempts: int) -> Outcome:
     def curve(policy: ReplacementPolicy, t: Array) -> Outcome:
-        result = getattr(policy, method)(jnp.where(jnp.isnan(t), 0, t), attempts)
-        return outcome(*result, has_nan(policy) | jnp.isnan(t))
+        estimate, missed = getattr(policy, method)(jnp.where(jnp.isnan(t), 0, t), attempts)
+        return outcome(estimate, missed, has_nan(policy) | jnp.isnan(t))
 
     return for_each_curve(curve, policy, t, chunk=policy._chunk)
 
 
-@jax.jit
+@compiled()
 def _optimize(policy: ReplacementPolicy) -> Optimum:
     return for_each_model(lambda one: one._optimum().unless_invalid(has_nan(one)), policy, chunk=policy._chunk)

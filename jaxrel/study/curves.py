@@ -57,10 +57,7 @@ def draw_curves(results: xr.Dataset, figure: Figure, headline: Mapping[str, str]
 def _sections(results: xr.Dataset, axis: str | None, most: int) -> list[tuple[str, xr.Dataset]]:
     if axis is None:
         return [("", results)]
-    return [
-        (as_text(results[axis].values[i], 4), results.isel({axis: i}))
-        for i in spread(results.sizes[axis], most)
-    ]
+    return [(as_text(results[axis].values[i], 4), results.isel({axis: i})) for i in spread(results.sizes[axis], most)]
 
 
 def _draw_panel(panel: Axes, results: xr.Dataset, name: str, along: str, by_curve: str | None) -> np.ndarray:

@@ -49,9 +49,7 @@ class Study:
         results.attrs = {
             "model": model.name,
             # Through text, because JSON has no infinity.
-            "parameters": json.dumps(
-                {k: str(v) if v in (np.inf, -np.inf) else v for k, v in self.fixed.items()}
-            ),
+            "parameters": json.dumps({k: str(v) if v in (np.inf, -np.inf) else v for k, v in self.fixed.items()}),
             "jaxrel_version": version("jaxrel"),
         }
         return results

@@ -64,9 +64,7 @@ def _section(document: Mapping[str, Any], name: str) -> dict[str, Any]:
 def _resolve(model: Model, in_fixed: Values, in_swept: Values, overrides: Values) -> Study:
     parameters = {parameter.name: parameter for parameter in model.parameters}
     given = {**in_swept, **in_fixed, **overrides}
-    defaults = {
-        name: p.default for name, p in parameters.items() if name not in given and p.default is not None
-    }
+    defaults = {name: p.default for name, p in parameters.items() if name not in given and p.default is not None}
     fixed, axes = {}, {}
     for name, written in (given | defaults).items():
         if name not in parameters:
@@ -84,9 +82,7 @@ def _resolve(model: Model, in_fixed: Values, in_swept: Values, overrides: Values
             if not any(value in wanted for value in chosen):
                 # An override has no way to delete a line, so a new family retires the old one's parameters.
                 if name in overrides or (name in given and switch not in overrides):
-                    raise ValueError(
-                        f"{name} does not apply when {switch} is {' or '.join(map(str, chosen))}"
-                    )
+                    raise ValueError(f"{name} does not apply when {switch} is {' or '.join(map(str, chosen))}")
                 fixed.pop(name, None)
                 axes.pop(name, None)
                 continue

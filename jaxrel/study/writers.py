@@ -21,14 +21,10 @@ def check_format(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path}: the name of a result file must end in one of {', '.join(SUFFIXES)}")
     if path.suffix.lower() == ".zarr" and importlib.util.find_spec("zarr") is None:
-        raise ValueError(
-            f"{path}: writing .zarr needs the zarr package, which jaxrel's cluster extra installs"
-        )
+        raise ValueError(f"{path}: writing .zarr needs the zarr package, which jaxrel's cluster extra installs")
 
 
-def write_results(
-    results: xr.Dataset, path: Path, rows: Callable[[xr.Dataset], pd.DataFrame] | None = None
-) -> None:
+def write_results(results: xr.Dataset, path: Path, rows: Callable[[xr.Dataset], pd.DataFrame] | None = None) -> None:
     """Write in the format of the path's suffix. `rows` lays out the table of a CSV or Parquet file."""
     check_format(path)
     match path.suffix.lower():
@@ -53,9 +49,7 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
     # Arrow is several times faster than pandas, but quotes either all text or none.
     text = table.select_dtypes(exclude=["number", "bool"])
     needs_quotes = any(set(str(value)) & set(',"\r\n') for name in text for value in text[name].unique())
-    options = pyarrow.csv.WriteOptions(
-        include_header=False, quoting_style="needed" if needs_quotes else "none"
-    )
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if needs_quotes else "none")
     with path.open("w", encoding="utf-8", newline="") as header:
         csv.writer(header, lineterminator="\n").writerow(table.columns)
     with path.open("ab") as body:

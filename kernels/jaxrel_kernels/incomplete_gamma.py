@@ -7,7 +7,6 @@ one Gauss rule resolves for any shape. A few terms of the lower tail's series fi
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 

@@ -60,6 +60,11 @@ def _near_origin() -> tuple[np.ndarray, np.ndarray]:
     return nodes, matrix[:, : LEAD + _NEAR]
 
 
+def unit_step(cells: int) -> np.ndarray:
+    """The weights of the constant 1."""
+    return np.concatenate([_near_origin()[1].sum(axis=0), np.ones(cells - _NEAR)])
+
+
 def sample(curves: Curves, cells: int, dtype: Any) -> tuple[Array, Array]:
     """Weights on `cells` cells and on half as many, for curves that the lattice resolves away from 0."""
     nodes, matrix = _near_origin()
@@ -80,7 +85,7 @@ def project(curves: Curves, cells: int, knots: Array) -> tuple[Array, Array]:
         return _project(lambda x, log_x: curves(by * x, log_x + jnp.log(by)), cells, jnp.minimum(edges / by, cells))
 
     # One traced copy serves both lattices; the coarse one is simply cut to half its length.
-    fine, coarse = jax.vmap(stretched)(np.array([1, 2], knots.dtype))
+    fine, coarse = jax.vmap(stretched)(jnp.array([1, 2], knots.dtype))
     return fine, coarse[:, : LEAD + cells // 2]
 
 

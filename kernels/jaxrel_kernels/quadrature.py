@@ -6,7 +6,7 @@ for free. The caller places the mesh by the scale of its problem; `refine` then 
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ def refine(integrand: Integrand, mesh: Array) -> Array:
     used, spare = mesh.size - 1, jnp.full(_SPARE_PANELS, mesh[-1])
     tolerance = by_precision(mesh, 2e-10, 1e-5)
 
-    def bisect(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def bisect(state: Any) -> Any:
         slot, lower, upper, parent, errors = state
         worst = jnp.argmax(errors).astype(slot.dtype)
         a, b = lower[worst], upper[worst]
@@ -104,7 +104,13 @@ def refine(integrand: Integrand, mesh: Array) -> Array:
         starts, ends, slots = jnp.stack([a, middle]), jnp.stack([middle, b]), jnp.stack([worst, slot])
         halves = jnp.max(measure(starts, ends)[1] / sizes[:, parent[worst], None], axis=0)
         parent = parent.at[slot].set(parent[worst])
-        return slot + 1, lower.at[slots].set(starts), upper.at[slots].set(ends), parent, errors.at[slots].set(halves)
+        return (
+            slot + 1,
+            lower.at[slots].set(starts),
+            upper.at[slots].set(ends),
+            parent,
+            errors.at[slots].set(halves),
+        )
 
     _, lower, *_ = jax.lax.while_loop(
         lambda state: (state[0] < used + _SPARE_PANELS) & (jnp.max(state[-1]) > tolerance),

@@ -9,7 +9,7 @@ the cells, and the difference is its error estimate.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,11 @@ from jaxrel_kernels import lattice
 from jaxrel_kernels.escalation import any_in_batch
 from jaxrel_kernels.safe import by_precision, pick
 
-Transfer = Callable[[Array, Array, Array], Array]
-"""(s, the curves' Laplace transforms, cell width) -> the solution's transform. Time is measured in cells."""
+Transfer = Callable[[Array, Array, Array, Array], Array]
+"""(s, the curves' Laplace transforms, that of the constant 1, cell width) -> the solution's transform.
+
+Time is measured in cells.
+"""
 
 _RATIO = 8  # between the lengths of successive windows
 _WINDOWS = 16
@@ -51,7 +54,7 @@ def _damping(grid: Grid, single: bool) -> float:
 
 
 @cache
-def _spectral_constants(cells: int, padding: int, damping: float) -> tuple[np.ndarray, ...]:
+def _spectral_constants(cells: int, padding: int, damping: float) -> tuple[Any, ...]:
     period = cells * padding
     rate = damping / period
     frequency = np.arange(period // 2 + 1) / (period // 2)
@@ -63,14 +66,16 @@ def _spectral_constants(cells: int, padding: int, damping: float) -> tuple[np.nd
     s = rate + 1j * np.pi * frequency
     damp = np.exp(-rate * (np.arange(cells + lattice.LEAD) - lattice.LEAD))
     advance = np.exp(1j * np.pi * frequency * lattice.LEAD)
-    return s, damp, advance, 1 - fallen / fallen[-1], np.exp(rate * np.arange(cells))
+    one = np.fft.rfft(lattice.unit_step(cells) * damp, period) * advance
+    return s, one, damp, advance, 1 - fallen / fallen[-1], np.exp(rate * np.arange(cells))
 
 
 def _convolve(weights: Array, transfer: Transfer, width: Array, grid: Grid) -> Array:
     cells, real = weights.shape[1] - lattice.LEAD, weights.dtype
-    s, damp, advance, taper, undamp = _spectral_constants(cells, grid.padding, _damping(grid, real.itemsize == 4))
+    s, one, damp, advance, taper, undamp = _spectral_constants(cells, grid.padding, _damping(grid, real.itemsize == 4))
     spectra = jnp.fft.rfft(weights * damp.astype(real), cells * grid.padding)
-    solution = transfer(jnp.asarray(s, spectra.dtype), spectra * advance.astype(spectra.dtype), width)
+    s, one, advance = (jnp.asarray(constant, spectra.dtype) for constant in (s, one, advance))
+    solution = transfer(s, spectra * advance, one, width)
     return jnp.fft.irfft(solution * taper.astype(real))[:cells] * undamp.astype(real)
 
 
@@ -133,14 +138,18 @@ def solve(
     cells, dtype = grid.cells, t.dtype
     damping = _damping(grid, dtype.itemsize == 4)
     # What both lattices share and their difference misses: wrap-around, and the transforms' rounding.
-    floor = 10 * grid.padding * math.exp(-damping) + by_precision(t, 1e-13, 2e-6)
+    floor = 20 * grid.padding * math.exp(-damping) + by_precision(t, 1e-13, 2e-6)
 
     @jax.checkpoint
     def solve_window(width: Array) -> tuple[Array, Array]:
         def in_cells(x: Array, log_x: Array) -> Array:
             return curves(x * width, log_x + jnp.log(width))
 
-        weights = lattice.project(in_cells, cells, knots / width) if grid.projected else lattice.sample(in_cells, cells, dtype)
+        weights = (
+            lattice.project(in_cells, cells, knots / width)
+            if grid.projected
+            else lattice.sample(in_cells, cells, dtype)
+        )
         fine = _convolve(weights[0], transfer, width, grid)
         coarse, reference = jax.lax.stop_gradient((_convolve(weights[1], transfer, 2 * width, grid), fine))
         gap = jnp.maximum(jnp.abs(reference[::2] - coarse), jnp.abs(reference[1::2] - lattice.midpoints(coarse)))
@@ -159,8 +168,3 @@ def solve(
     widths = horizon * (float(_RATIO) ** -np.arange(_WINDOWS) / (_REACH * cells)).astype(dtype)
     values, errors = jax.lax.scan(visit, None, (jnp.where(solved, widths, widths[0]), solved))[1]
     return Solution(horizon, values, errors, occupied)
-
-
-def later_renewals(s: Array, survival: Array) -> Array:
-    """Transform of the renewal density, f / (1 - f), from that of the survival function."""
-    return 1 / (s * survival) - 1

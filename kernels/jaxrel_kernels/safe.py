@@ -47,7 +47,8 @@ def annuity(rate: Array, t: Array) -> Array:
 @jax.custom_jvp
 def scaled_power(t: Array, log_t: Array, scale: Array, exponent: Array) -> Array:
     """(t / scale) ** exponent for t >= 0. `log_t` only saves a logarithm: derivatives go through `t`."""
-    return capped_exp(exponent * jnp.where(exponent == 0, 0, log_t - jnp.log(scale)))
+    # A finite stand-in for log 0 gives 0 ** 0 = 1 without a selection, which would stop vectorization.
+    return capped_exp(exponent * jnp.maximum(log_t - jnp.log(scale), -1e30))
 
 
 def _scaled_power_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:

@@ -1,10 +1,11 @@
 """The optimal replacement age of a Weibull unit with constant costs: the fast path for large sweeps.
 
-Time is in units of the scale and H = t^shape. Both integrals of the cost are expectations over the failure
-age, whose measure is exp(-H) dH for every shape, so two fixed Gauss rules serve all parameters. The hazard is
-monotone, so there is at most one minimum, and closed forms bracket it.
+Time is in units of the scale, so H = t^shape. With nodes at fixed fractions of the age T, both the node and its
+H scale with T, and an evaluation costs one exponential a node. The hazard is monotone, so there is at most one
+minimum, and closed forms bracket it.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ from jax import Array
 
 from jaxrel_kernels.quadrature import gauss_rule
 from jaxrel_kernels.roots import bracketed_newton, implicit_root
-from jaxrel_kernels.safe import by_precision, capped_exp, mean_decay
+from jaxrel_kernels.safe import annuity, by_precision, capped_exp
 
-_NODES = 20
-_HEAD_POWER = 5  # H = u^5 flattens the powers of t at the origin
-_END_LEVEL = 33.0
+_NODES = 32
+_END_LEVEL = 27.0  # later failures are too rare to count
+_STEEP = 10.0  # above this shape the nodes follow H rather than t,
+_OFFSET = 0.04  # and start where H is _OFFSET ** _STEEP of its last value
 
 
 class Cycle(NamedTuple):
@@ -29,59 +31,75 @@ class Cycle(NamedTuple):
     survival: Array
 
 
-def _integrands(log_level: Array, shape: Array, rate: Array) -> tuple[Array, Array, Array]:
-    """Survival, discount factor and annuity at the age where log H = `log_level`."""
-    t = capped_exp(log_level / shape)
-    discount = jnp.exp(-rate * t)
-    return jnp.exp(-capped_exp(log_level)), discount, t * mean_decay(rate * t, discount)
-
-
-def _panel(log_start: Array, log_end: Array, head: Array, shape: Array, rate: Array) -> Array:
-    """Both expectations over failures between two levels of log H, or from H = 0 for the `head`."""
+def _fractions(shape: Array) -> tuple[Array, Array, Array]:
+    """Logs of the nodes as fractions of T, their weights in log t, and the fraction that they skip."""
     u, w = (column.astype(shape.dtype) for column in gauss_rule(_NODES))
-    log_level = jnp.where(head, log_end + _HEAD_POWER * np.log(u), log_start + (log_end - log_start) * u)
-    survival, discount, annuity = _integrands(log_level, shape, rate)
-    mass = jnp.where(head, _HEAD_POWER * w / u, (log_end - log_start) * w) * capped_exp(log_level) * survival
-    return jnp.stack([jnp.sum(mass * discount), jnp.sum(mass * annuity)])
+    # With t = T u^power, one of dt and dH is a polynomial in u and the other is flat at the origin.
+    power = jnp.where(shape < 1, jnp.ceil(5 * shape) / shape, jnp.ceil(5 / shape))
+    steep = shape > _STEEP
+    power, offset_u = jnp.where(steep, _STEEP / shape, power), _OFFSET + (1 - _OFFSET) * u
+    # Blending, unlike selecting, lets the compiler vectorize the exponentials that follow.
+    on, off = jnp.where(steep, power, 0), jnp.where(steep, 0, power)
+    logs, weights = (
+        on * np.log(offset_u) + off * np.log(u),
+        on * ((1 - _OFFSET) * w / offset_u) + off * (w / u),
+    )
+    return logs, weights, jnp.where(steep, jnp.exp(power * math.log(_OFFSET)), 0)
+
+
+def relative_error(shape: Array, rate: Array, failure: Array) -> Array:
+    """A bound on the integrals' error. It grows only at extreme shapes under discounting."""
+    left_out = jnp.where(shape > _STEEP, _END_LEVEL * _OFFSET**_STEEP / failure, 0)
+    return by_precision(shape, 3e-9, 1e-4) + left_out + jnp.where((shape < 0.1) & (rate > 0), 1e-3, 0)
 
 
 def optimal_age(shape: Array, rate: Array, threshold: Array) -> tuple[Array, Cycle, Cycle]:
-    """The age where hazard * length - failure = `threshold`, the cycle that ends there, and the endless cycle.
+    """The age where hazard * length - failure = `threshold`, its cycle, and the endless cycle.
 
     `threshold` is planned cost / (failure cost - planned cost). The age is inf where there is no such root.
     """
-    k, log_rate = jax.lax.stop_gradient((shape, jnp.log(rate)))
-    log_end = jnp.minimum(jnp.log(_END_LEVEL + 4 / k), k * (jnp.log(_END_LEVEL + 2.5 * k) - log_rate))
-    log_split = jnp.minimum(0.0, jnp.minimum(k * (jnp.log(3 + k) - log_rate), log_end - 1))
-    head_total = _panel(log_split, log_split, jnp.array(True), shape, rate)
+    k, fixed_rate = jax.lax.stop_gradient((shape, rate))
+    log_end = jnp.minimum(jnp.log(_END_LEVEL + 4.5 / k) / k, jnp.log((_END_LEVEL + 2.5 * k) / fixed_rate))
+    logs, weights, skipped = _fractions(k)
+    fractions, powers = jnp.exp(logs), jnp.exp(shape * logs)
+    in_age, in_level = weights * fractions, weights * powers
 
-    def cycle(log_level: Array) -> Cycle:
-        head, stop = log_level < log_split, jnp.minimum(log_level, log_end)
-        failure, length = _panel(log_split, stop, head, shape, rate) + jnp.where(head, 0, head_total)
-        survival, discount, annuity = _integrands(stop, shape, rate)
-        return Cycle(failure, length + survival * annuity, jnp.where(log_level < log_end, survival * discount, 0))
-
-    def balance(log_level: Array) -> tuple[Array, Array, Cycle]:
-        at = cycle(log_level)
-        gain = shape * capped_exp(log_level * (1 - 1 / shape)) * at.length
-        return gain - at.failure, gain, at
+    def cycle(log_age: Array) -> Cycle:
+        stop = jnp.minimum(log_age, log_end)
+        age, level = jnp.exp(stop), jnp.exp(shape * stop)
+        alive = jnp.exp(-level * powers - rate * age * fractions)
+        failure = shape * level * jnp.sum(alive * in_level)
+        length = age * jnp.sum(alive * in_age) + annuity(rate, age * skipped)
+        return Cycle(failure, length, jnp.where(log_age < log_end, jnp.exp(-level - rate * age), 0))
 
     endless = cycle(log_end + 1)
     exists = (shape > 1) & (threshold > 0) & (threshold < jnp.inf)
-    slope, target = jnp.where(exists, 1 - 1 / shape, 0.5), jnp.where(exists, threshold, 1)
-    lower = jnp.log(target / (shape * slope))
-    upper = jnp.log((target + endless.failure) / (shape * endless.length)) / slope
-    exists &= upper / shape < by_precision(shape, 230.0, 30.0)
+    growth, target = jnp.where(exists, shape - 1, 1), jnp.where(exists, threshold, 1)
+    lower = jnp.log(target / growth) / shape
+    upper = jnp.log((target + endless.failure) / (shape * endless.length)) / growth
+    exists &= upper < by_precision(shape, 230.0, 30.0)
 
-    def halley_step(log_level: Array) -> tuple[Array, Array, None]:
-        value, gain, at = balance(log_level)
-        miss, first = jnp.log(value / target), slope * gain / value
-        bend = slope + capped_exp(log_level / shape) * at.survival / (shape * at.length) - first
-        return miss, -miss / first / jnp.clip(1 - miss * bend / (2 * first), 0.5, 2), None
+    def gain(log_age: Array, at: Cycle) -> Array:
+        return shape * capped_exp(log_age * growth) * at.length
 
-    lower, upper = jnp.where(exists, lower - 1e-3, 0), jnp.where(exists, upper + 1e-3, 0)
-    start = jnp.where(upper > 0.7, upper, lower)
-    # Convergence is cubic, so a step this short leaves an error near rounding.
-    log_level, _ = bracketed_newton(halley_step, lower, upper, start, tolerance=by_precision(shape, 3e-4, 1e-2))
-    log_level = implicit_root(lambda x: jnp.where(exists, balance(x)[0] - target, x), log_level)
-    return jnp.where(exists, jnp.exp(log_level / shape), jnp.inf), cycle(log_level), endless
+    def halley_step(log_age: Array, at: Cycle) -> tuple[Array, Array, None]:
+        value = gain(log_age, at) - at.failure
+        miss, slope = jnp.log(value / target), growth * gain(log_age, at) / value
+        bend = growth + capped_exp(log_age) * at.survival / at.length - slope
+        # The step is scaled to log H, in which the curvature is of order 1 for every shape.
+        return miss, -shape * miss / slope / jnp.clip(1 - miss * bend / (2 * slope), 0.5, 2), None
+
+    def with_derivatives(log_age: Array) -> Array:
+        def residual(x: Array) -> Array:
+            at = cycle(x)
+            return jnp.where(exists, gain(x, at) - at.failure - target, x)
+
+        return implicit_root(residual, jnp.where(exists, log_age, 0))
+
+    lower, upper = jnp.where(exists, k * lower - 1e-3, 0), jnp.where(exists, k * upper + 1e-3, 0)
+    start = jnp.where(upper > 0.5, upper, jnp.minimum(lower + 0.3 * jnp.exp(lower), (lower + upper) / 2))
+    # Convergence is cubic, so the evaluation that the cost needs anyway finishes the root.
+    log_level, _ = bracketed_newton(lambda x: halley_step(x / k, cycle(x / k)), lower, upper, start, tolerance=5e-3)
+    at = cycle(with_derivatives(log_level / k))
+    log_level += halley_step(log_level / k, at)[1]
+    return jnp.where(exists, jnp.exp(with_derivatives(log_level / k)), jnp.inf), at, endless

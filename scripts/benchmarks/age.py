@@ -31,10 +31,7 @@ def run() -> Report:
     exact = np.array(
         [
             [
-                [
-                    age_policy.optimal_age(weibull_min(shape, scale=SCALE), cost, 1.0, rate)
-                    for cost in COST_RANGE
-                ]
+                [age_policy.optimal_age(weibull_min(shape, scale=SCALE), cost, 1.0, rate) for cost in COST_RANGE]
                 for rate in RATES
             ]
             for shape in SHAPES
@@ -46,22 +43,20 @@ def run() -> Report:
         # Every batch size has the two ends of the cost range.
         return Contender(name, measured, float(np.max(np.abs(measured.answers[..., [0, -1]] / exact - 1))))
 
-    ours = [contender("jaxrel, broadcast", with_broadcasting), contender("jaxrel.sweep", with_sweep)]
-    relife = contender("relife", with_relife)
-    targets = [speedup(one, relife, at_least=25, tolerance=TOLERANCE) for one in ours]
-    return Report(targets, [*ours, relife], "optimum")
+    ours, relife = contender("jaxrel", with_jaxrel), contender("relife", with_relife)
+    return Report([speedup(ours, relife, at_least=25, tolerance=TOLERANCE)], [ours, relife], "optimum")
 
 
-def with_broadcasting() -> Workload:
-    optimal_age = _optimal_age_function(import_jaxrel())
-    return Workload(lambda: optimal_age(SHAPES[:, None, None], RATES[:, None], COSTS)["replace_at"], OPTIMA)
-
-
-def with_sweep() -> Workload:
+def with_jaxrel() -> Workload:
     jaxrel = import_jaxrel()
-    optimal_age = _optimal_age_function(jaxrel)
-    axes = {"shape": SHAPES, "discount_rate": RATES, "failure_cost": COSTS}
-    return Workload(lambda: jaxrel.sweep(optimal_age, axes)["replace_at"].transpose(*axes).values, OPTIMA)
+
+    def ages() -> Any:
+        life = jaxrel.Weibull(shape=SHAPES[:, None, None], scale=SCALE)
+        rates = RATES[:, None]
+        policy = jaxrel.AgeReplacement(life, failure_cost=COSTS, planned_cost=1.0, discount_rate=rates)
+        return policy.optimize().replace_at
+
+    return Workload(ages, OPTIMA)
 
 
 def with_relife() -> Workload:
@@ -84,14 +79,3 @@ def with_relife() -> Workload:
             continue
     best = min(seconds, key=seconds.__getitem__)
     return Workload(partial(ages, best), SHAPES.size * RATES.size * best, f"{best:,} a call")
-
-
-def _optimal_age_function(jaxrel: Any) -> Any:
-    def optimal_age(shape: Any, discount_rate: Any, failure_cost: Any) -> dict[str, Any]:
-        life = jaxrel.Weibull(shape=shape, scale=SCALE)
-        policy = jaxrel.AgeReplacement(
-            life, failure_cost=failure_cost, planned_cost=1.0, discount_rate=discount_rate
-        )
-        return {"replace_at": policy.optimize().replace_at}
-
-    return optimal_age

@@ -59,9 +59,7 @@ def check_blocks(table):
     assert len(planned) > len(table) / 2
     for row in planned.iloc[::13].itertuples():
         intervals = row.replace_at * np.array([0.99, 1, 1.01])
-        costs = (
-            1 + row.failure_cost * weibull_renewal.renewal_function(row.shape, intervals / 10)
-        ) / intervals
+        costs = (1 + row.failure_cost * weibull_renewal.renewal_function(row.shape, intervals / 10)) / intervals
         assert costs.argmin() == 1
         assert row.cost_rate == pytest.approx(costs[1], rel=1e-7)
 
@@ -107,9 +105,7 @@ def test_each_format_replaces_an_earlier_result(command, toy, name):
         table = pd.read_csv(name) if name == "a.csv" else pd.read_parquet(name)
     assert list(table) == ["old_rate", "new_family", "k", "gap"]
     assert list(table["new_family"]) == ["exponential"] * 8
-    np.testing.assert_allclose(
-        table["gap"], (np.exp(-table["old_rate"]) - np.exp(-3)) * table["k"], rtol=1e-14
-    )
+    np.testing.assert_allclose(table["gap"], (np.exp(-table["old_rate"]) - np.exp(-3)) * table["k"], rtol=1e-14)
     assert sorted(os.listdir()) == [name, "toy.toml"]
 
 

@@ -91,17 +91,11 @@ def test_hard_weibull_records_solve_the_profile_equation(time, failed, count):
     y = np.log(time / time.max())
 
     def score(shape):
-        return (
-            1 / shape
-            + np.average(y, weights=count * failed)
-            - np.average(y, weights=count * np.exp(shape * y))
-        )
+        return 1 / shape + np.average(y, weights=count * failed) - np.average(y, weights=count * np.exp(shape * y))
 
     shape = optimize.brentq(score, 1e-3, 1e6, xtol=1e-15)
     scale = time.max() * (count @ np.exp(shape * y) / (count @ failed)) ** (1 / shape)
-    assert_allclose(
-        estimates(jaxrel.fit(jaxrel.Weibull, time, failed, count=count)), [shape, scale], rtol=1e-10
-    )
+    assert_allclose(estimates(jaxrel.fit(jaxrel.Weibull, time, failed, count=count)), [shape, scale], rtol=1e-10)
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -117,12 +111,9 @@ def test_maximum_and_covariance_match_scipys_likelihood(name):
     steps = np.eye(found.size) * 1e-3
     assert_allclose([(likelihood(a / 10) - likelihood(-a / 10)) / 2e-4 for a in steps], 0, atol=1e-7)
     hessian = [
-        [likelihood(a + b) - likelihood(a - b) - likelihood(b - a) + likelihood(-a - b) for b in steps]
-        for a in steps
+        [likelihood(a + b) - likelihood(a - b) - likelihood(b - a) + likelihood(-a - b) for b in steps] for a in steps
     ]
-    assert_allclose(
-        fitted.covariance, np.linalg.inv(-np.array(hessian) / 4e-6) * np.outer(errors, errors), rtol=1e-4
-    )
+    assert_allclose(fitted.covariance, np.linalg.inv(-np.array(hessian) / 4e-6) * np.outer(errors, errors), rtol=1e-4)
     assert_allclose(errors**2, np.diag(fitted.covariance), rtol=1e-13)
 
 
@@ -133,9 +124,7 @@ def test_the_unit_of_time_does_not_matter(name, unit):
     plain = jaxrel.fit(FAMILIES[name], time, failed, entry, count)
     scaled = jaxrel.fit(FAMILIES[name], time * unit, failed, entry * unit, count)
     expected = {"rate": lambda x: x / unit, "scale": lambda x: x * unit, "mu": lambda x: x + np.log(unit)}
-    assert_allclose(
-        estimates(scaled), [expected.get(k, float)(v) for k, v in plain.parameters.items()], rtol=1e-11
-    )
+    assert_allclose(estimates(scaled), [expected.get(k, float)(v) for k, v in plain.parameters.items()], rtol=1e-11)
     assert_allclose(scaled.log_likelihood, plain.log_likelihood - (count @ failed) * np.log(unit), rtol=1e-12)
 
 
@@ -243,15 +232,11 @@ def test_rows_without_information_change_nothing():
 
 
 def test_a_bad_group_spoils_no_other():
-    time, failed, entry, count = map(
-        np.array, zip(*(simulate("weibull", seed) for seed in range(5)), strict=True)
-    )
+    time, failed, entry, count = map(np.array, zip(*(simulate("weibull", seed) for seed in range(5)), strict=True))
     time[1, 7] = -1
     failed[2] = False
     failed[3] = time[3] == time[3].max()
-    batch = jax.jit(jax.vmap(lambda *columns: jaxrel.fit(jaxrel.Weibull, *columns)))(
-        time, failed, entry, count
-    )
+    batch = jax.jit(jax.vmap(lambda *columns: jaxrel.fit(jaxrel.Weibull, *columns)))(time, failed, entry, count)
     assert batch.status.tolist() == [Status.OK, Status.INVALID_INPUT, *[Status.NO_ESTIMATE] * 2, Status.OK]
     for numbers in (*estimates(batch), batch.aic, batch.covariance, batch.standard_errors["shape"]):
         assert np.isnan(numbers[1:4]).all()

@@ -7,9 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 
-def cost_rate(
-    law: Any, age: float, failure_cost: float, planned_cost: float, discount_rate: float = 0.0
-) -> float:
+def cost_rate(law: Any, age: float, failure_cost: float, planned_cost: float, discount_rate: float = 0.0) -> float:
     """Long-run cost a unit of time; with discounting, the rate times the present value. `age` may be inf."""
     length, failures = _cycle(law, age, discount_rate)
     survivors = np.exp(-discount_rate * age) * law.sf(age) if np.isfinite(age) else 0.0

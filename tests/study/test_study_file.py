@@ -30,9 +30,7 @@ def test_lists_ranges_and_defaults():
 
 
 def test_overrides_reach_fixed_and_swept_parameters():
-    study = overridden(
-        "shape=3", "scale=.5", "discount_rate={from=0, to=1, count=11}", "family=[gamma, weibull]"
-    )
+    study = overridden("shape=3", "scale=.5", "discount_rate={from=0, to=1, count=11}", "family=[gamma, weibull]")
     assert list(study.axes["shape"]) == [3.0]
     assert study.fixed["scale"] == 0.5
     assert study.axes["discount_rate"][3] == 0.3

@@ -1,0 +1,61 @@
+"""`jit` for public calls, which compiles small plain calls quickly rather than well.
+
+For a handful of parameter sets, machine-code optimization takes several times longer than everything else, and
+saves microseconds. Batches, and calls inside a user's own `jit`, `vmap` or `grad`, are optimized as usual.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_FEW_SETS, _FEW_TIMES = 4, 256
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    probe, known = jax.jit(lambda: 0).lower(), {}
+    for name, value in _QUICK.items():
+        try:
+            probe.compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def _is_small(model: Any, rest: Any) -> bool:
+    return all(getattr(leaf, "size", 1) <= _FEW_SETS for leaf in jax.tree.leaves(model)) and all(
+        getattr(leaf, "size", 1) <= _FEW_TIMES for leaf in rest
+    )
+
+
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """Decorate `function(model, *arguments)`, where `static` gives the positions of static arguments."""
+
+    def decorate(function: Function) -> Any:
+        optimized = jax.jit(function, static_argnums=static)
+        quick = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_quick_options()))
+
+        @wraps(function)
+        def call(model: Any, *arguments: Any) -> Any:
+            plain = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS and _is_small(model, arguments)
+            return (quick() if plain else optimized)(model, *arguments)
+
+        return call
+
+    return decorate
