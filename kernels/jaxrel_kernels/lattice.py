@@ -65,18 +65,24 @@ def unit_step(cells: int) -> np.ndarray:
     return np.concatenate([_near_origin()[1].sum(axis=0), np.ones(cells - _NEAR)])
 
 
-def sample(curves: Curves, cells: int, dtype: Any) -> tuple[Array, Array]:
-    """Weights on `cells` cells and on half as many, for curves that the lattice resolves away from 0."""
+def sample(curves: Curves, cells: int, dtype: Any) -> tuple[Array, Array, Array]:
+    """Weights on `cells` cells and on half as many, for curves that the lattice resolves away from 0.
+
+    Also the relative mismatch where samples take over from exact weights: an error that both may share.
+    """
     nodes, matrix = _near_origin()
-    x = np.concatenate([nodes, 2 * nodes, np.arange(_NEAR, cells)])
+    x = np.concatenate([nodes, 2 * nodes, np.arange(_NEAR - 2, cells)])
     values = curves(jnp.asarray(x, dtype), jnp.asarray(np.log(x), dtype))
     near = values[:, : 2 * nodes.size].reshape(-1, 2, nodes.size)
     near = jnp.matmul(near, matrix.astype(dtype), precision="highest")
-    far = values[:, 2 * nodes.size :]
-    return jnp.concatenate([near[:, 0], far], axis=1), jnp.concatenate([near[:, 1], far[:, _NEAR::2]], axis=1)
+    overlap, far = jnp.split(values[:, 2 * nodes.size :], [2], axis=1)
+    fine = jnp.concatenate([near[:, 0], far], axis=1)
+    mismatch, size = jnp.sum(jnp.abs(near[:, 0, -2:] - overlap), axis=1), jnp.sum(jnp.abs(fine), axis=1)
+    seam = jax.lax.stop_gradient(jnp.max(jnp.where(size > 0, 4 * mismatch / size, 0)))
+    return fine, jnp.concatenate([near[:, 1], far[:, _NEAR::2]], axis=1), seam
 
 
-def project(curves: Curves, cells: int, knots: Array) -> tuple[Array, Array]:
+def project(curves: Curves, cells: int, knots: Array) -> tuple[Array, Array, Array]:
     """As `sample`, for any curves that are smooth between `knots`, however narrow their features."""
     fixed = np.concatenate([_GRADING, np.arange(2, _NEAR), [cells]]).astype(knots.dtype)
     edges = jnp.sort(jnp.append(jnp.clip(knots, 0, 2 * cells), fixed))
@@ -86,7 +92,7 @@ def project(curves: Curves, cells: int, knots: Array) -> tuple[Array, Array]:
 
     # One traced copy serves both lattices; the coarse one is simply cut to half its length.
     fine, coarse = jax.vmap(stretched)(jnp.array([1, 2], knots.dtype))
-    return fine, coarse[:, : LEAD + cells // 2]
+    return fine, coarse[:, : LEAD + cells // 2], jnp.zeros((), knots.dtype)
 
 
 def _project(curves: Curves, cells: int, knots: Array) -> Array:

@@ -155,7 +155,7 @@ def solve(
         gap = jnp.maximum(jnp.abs(reference[::2] - coarse), jnp.abs(reference[1::2] - lattice.midpoints(coarse)))
         starts = (np.arange(_BLOCKS) + 1e-3).astype(dtype) * (cells // _BLOCKS) * width
         size = jnp.max(jnp.abs(reference).reshape(_BLOCKS, -1), axis=1)
-        shared = (floor + _unresolved_ripple(starts, width, peaks)) * size
+        shared = (floor + weights[2] + _unresolved_ripple(starts, width, peaks)) * size + floor * jnp.max(size) / 100
         return fine, jnp.max(gap.reshape(_BLOCKS, -1), axis=1) + shared
 
     def skip(width: Array) -> tuple[Array, Array]:
