@@ -18,7 +18,13 @@ from jaxrel.lifetimes.renewal import (
 )
 from jaxrel.policies.age import AgeReplacement
 from jaxrel.policies.block import BlockReplacement
+from jaxrel.policies.compare import Comparison, compare_policies
+from jaxrel.policies.diagnosis import Diagnosis
+from jaxrel.policies.horizon import Totals
 from jaxrel.policies.optimum import Optimum
+from jaxrel.policies.repair import MinimalRepair, RepairCostLimit
+from jaxrel.policies.simulation import Simulation
+from jaxrel.policies.used_item import UsedItemReplacement
 
 if TYPE_CHECKING:
     from jaxrel.lifetimes.fitting import Fit, fit
@@ -34,8 +40,10 @@ _LAZY = {
 __all__ = [
     "AgeReplacement",
     "BlockReplacement",
+    "Comparison",
     "CompetingRisks",
     "CustomLifetime",
+    "Diagnosis",
     "Estimate",
     "Exponential",
     "Fit",
@@ -44,11 +52,17 @@ __all__ = [
     "Lifetime",
     "LogLogistic",
     "LogNormal",
+    "MinimalRepair",
     "Mixture",
     "Optimum",
+    "RepairCostLimit",
     "Shifted",
+    "Simulation",
     "Status",
+    "Totals",
+    "UsedItemReplacement",
     "Weibull",
+    "compare_policies",
     "fit",
     "renewal_density",
     "renewal_function",

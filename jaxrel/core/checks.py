@@ -1,5 +1,6 @@
 """Input checks: a bad concrete value raises, and a bad traced one becomes NaN for that element alone."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ class Rule(NamedTuple):
 POSITIVE = Rule("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Rule("zero or positive, and finite", lambda x: (x >= 0) & (x < np.inf))
 DURATION = Rule("zero, positive or inf", lambda x: x >= 0)
+POSITIVE_DURATION = Rule("positive, or inf", lambda x: x > 0)
 FINITE = Rule("finite", lambda x: abs(x) < np.inf)
 NOT_NAN = Rule("a number", lambda x: x >= -np.inf)
 PROBABILITY = Rule("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
@@ -83,6 +85,17 @@ def as_function(name: str, function: Any) -> Any:
 def checked_or_function(name: str, value: Any, rule: Rule) -> Any:
     """A parameter that may be a number or a function of age."""
     return as_function(name, value) if callable(value) else checked(name, value, rule)
+
+
+def argument_count(name: str, value: Any, *, most: int) -> int:
+    """How many arguments a user's function needs; 0 for a number."""
+    if not callable(value):
+        return 0
+    kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    count = sum(p.kind in kinds and p.default is p.empty for p in inspect.signature(value).parameters.values())
+    if count > most:
+        raise ValueError(f"{name} must be a function of at most {most} arguments, got one of {count}")
+    return max(count, 1)
 
 
 def call_elementwise(name: str, value: Any, *args: Array) -> Array:

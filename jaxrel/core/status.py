@@ -29,11 +29,13 @@ _MESSAGES = {
         "The time is optimal but the cost is infinite, because an item can fail at once and its cost is divided "
         "by its service time. Give lower_limit for a finite figure."
     ),
-    Status.INVALID_INPUT: "A parameter is out of range or NaN. Evaluate this point outside jit to see which.",
+    Status.INVALID_INPUT: (
+        "A parameter is out of range, or a function of yours gave NaN. Evaluate this point outside jit to see which."
+    ),
     Status.INACCURATE: (
         "The result may miss the requested accuracy: see its error estimate. Use float64, or smooth any jumps "
         "in your own functions."
     ),
-    Status.NOT_CONVERGED: "The search stopped before it converged. Allow more steps or start elsewhere.",
+    Status.NOT_CONVERGED: "A limit on steps or events was reached first. Allow more, or pose a shorter problem.",
     Status.NO_ESTIMATE: "No finite estimate exists for these records. Add records or choose a simpler family.",
 }

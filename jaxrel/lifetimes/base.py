@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -36,6 +36,8 @@ class Lifetime(eqx.Module):
     A subclass gives `_hazards`, and overrides the other underscored methods where it has closed forms. Those
     methods see one parameter set and an array of ages.
     """
+
+    _has_costs: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         batch_shape(self)
@@ -105,6 +107,10 @@ class Lifetime(eqx.Module):
     def _smooth(self) -> bool:
         """Whether the hazard is known to be analytic at every positive age."""
         return True
+
+    def _prepared(self) -> "Lifetime":
+        """The same law, holding any table that `_hazards` would otherwise rebuild at each call."""
+        return self
 
     def _at(self, t: Array) -> tuple[Array, Array]:
         return self._hazards(t, jnp.log(jax.lax.stop_gradient(t)))
@@ -194,6 +200,8 @@ def power_tail(end: Array, height: Array, decay_rate: Array, order: int = 1) -> 
 def as_lifetime(name: str, life: Any) -> Lifetime:
     if not isinstance(life, Lifetime):
         raise ValueError(f"{name} must be a lifetime, such as jaxrel.Weibull(shape=2, scale=10), got {life!r:.80}")
+    if life._has_costs:
+        raise ValueError(f"{name} cannot be a {type(life).__name__} here: its repair costs would be left out")
     return life
 
 

@@ -1,6 +1,7 @@
 """The renewal process of a unit that is replaced at each failure."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -123,25 +124,32 @@ class _Problem(NamedTuple):
 def _evaluate(problem: Any, life: Lifetime, extra: Any, t: Real, rtol: float | None, with_error: bool) -> Any:
     if problem is not _general_problem and extra is not None:
         as_lifetime("first", extra)
-    model, t = (as_lifetime("life", life), extra), checked("t", t, NON_NEGATIVE)
+    model, t = (life if isinstance(life, Lifetime) else as_lifetime("life", life), extra), checked("t", t, NON_NEGATIVE)
     rtol = resolve_tolerance(rtol, (model, t))
     return cheapest_first(lambda attempts: _solve(model, t, problem, rtol, attempts), (model, t), with_error)
 
 
 @compiled(2, 3, 4)
 def _solve(model: Any, t: Real, problem: Any, rtol: float, attempts: int) -> Outcome:
-    def curve(model: Any, t: Array) -> Outcome:
-        invalid = has_nan(model) | jnp.isnan(t)
-        posed = problem(*model, jnp.where(jnp.isnan(t), 0, t))
-
-        def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
-            value, error, scale = posed.solve(grid, wanted & ~invalid, rtol)
-            return Estimate(value, jax.lax.stop_gradient(error)), ~(error <= rtol * scale) & ~invalid
-
-        grids = renewal.grids_for(rtol, smooth=posed.smooth, single=t.dtype.itemsize == 4)
-        return outcome(*escalate(attempt, grids[:attempts]), invalid)
-
+    curve = partial(_curve, problem=problem, rtol=rtol, attempts=attempts)
     return for_each_curve(curve, model, t, chunk=CURVES_A_CHUNK)
+
+
+def renewals(life: Lifetime, t: Array, rtol: float) -> Estimate:
+    """The renewal function of one parameter set at a vector of times, for use inside other models."""
+    return _curve((life, None), t, _count_problem, rtol, 2).estimate
+
+
+def _curve(model: Any, t: Array, problem: Any, rtol: float, attempts: int) -> Outcome:
+    invalid = has_nan(model) | jnp.isnan(t)
+    posed = problem(model[0]._prepared(), model[1], jnp.where(jnp.isnan(t), 0, t))
+
+    def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
+        value, error, scale = posed.solve(grid, wanted & ~invalid, rtol)
+        return Estimate(value, jax.lax.stop_gradient(error)), ~(error <= rtol * scale) & ~invalid
+
+    grids = renewal.grids_for(rtol, smooth=posed.smooth, single=t.dtype.itemsize == 4)
+    return outcome(*escalate(attempt, grids[:attempts]), invalid)
 
 
 class _Process(NamedTuple):

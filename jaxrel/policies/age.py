@@ -1,6 +1,5 @@
 """Age replacement: replace at failure, or on reaching a set age."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,9 +7,34 @@ from jaxrel.core.accuracy import Estimate
 from jaxrel.core.status import Status
 from jaxrel.lifetimes.base import MEDIAN
 from jaxrel.lifetimes.families import Weibull
-from jaxrel.policies.cost_model import ReplacementPolicy
+from jaxrel.policies.cost_model import UnitCosts, limit_of
+from jaxrel.policies.diagnosis import Diagnosis, never_falls
 from jaxrel.policies.optimum import Optimum
+from jaxrel.policies.policy import ReplacementPolicy
+from jaxrel.policies.repair import RepairedUnit
+from jaxrel.policies.simulation import History, age_cycle, event_history
 from jaxrel_kernels import weibull_age
+from jaxrel_kernels.capped_renewal import expected_rewards
+from jaxrel_kernels.safe import by_precision
+
+_WORDING = tuple(
+    (f"Chen and Savits, Theorem {number}", "the marginal cost in old age", "the cost rate of running to failure")
+    for number in ("5.3", "5.6")
+)
+
+
+def diagnose_age(policy: ReplacementPolicy, unit: UnitCosts) -> Diagnosis:
+    """Eqs. 5.1 and 5.3, in the units of the cost rate."""
+    mesh, rate = unit.integral.mesh, policy.discount_rate
+    ages = jnp.concatenate([jnp.maximum(mesh, jnp.min(jnp.where(mesh > 0, mesh, jnp.inf))), mesh[-1:] / 2, mesh[-1:]])
+    scan = unit.cycle(ages)[0]
+    interest = rate * policy._planned(ages[-2:])
+    benefit, threshold = limit_of(scan.marginal[-2:] + interest) - interest[1], unit.endless.value
+    # For a unit that never breaks down both sides share their limit, and Theorem 5.1's L decides.
+    immortal = unit.whole_life[1] == jnp.inf
+    benefit = jnp.where(immortal, scan.marginal[-1], benefit)
+    threshold = jnp.where(immortal, scan.rate[-1], threshold)
+    return Diagnosis(benefit, threshold, never_falls(scan.marginal[:-2]), scan.trend[0] < 0, rate > 0, _WORDING)
 
 
 class AgeReplacement(ReplacementPolicy):
@@ -26,25 +50,53 @@ class AgeReplacement(ReplacementPolicy):
 
     @property
     def _is_plain_weibull(self) -> bool:
-        return type(self.life) is Weibull
+        return type(self.life) is Weibull and not self._has_functions
 
     @property
     def _chunk(self) -> int:
-        return 256 if self._is_plain_weibull else 64
+        return 256 if self._is_plain_weibull else super()._chunk
 
     def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
         unit, endless = self._unit_costs(), t == jnp.inf
-        return self._or_endless(unit.cycle(jnp.where(endless, unit.knots[0, MEDIAN], t))[0], endless, unit)
+        return self._or_endless(unit.cycle(jnp.where(endless, unit.knots[0, MEDIAN], t))[0], endless, unit.endless)
 
     def _marginal_cost(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
-        marginal = self._age_marginal(t, *self._spending(t, jnp.log(jax.lax.stop_gradient(t)))[1:])
-        return Estimate(marginal, jnp.zeros_like(t)), jnp.zeros(t.shape, bool)
+        return Estimate(self._age_marginal(t, self._at_age(t)), jnp.zeros_like(t)), jnp.zeros(t.shape, bool)
 
     def _optimum(self) -> Optimum:
         if self._is_plain_weibull:
             return self._weibull_optimum()
         unit = self._unit_costs()
-        return self._search(lambda t: unit.cycle(t)[0], unit.integral.mesh, unit, exact_tail=True)
+        return self._search(lambda t: unit.cycle(t)[0], unit.integral.mesh, unit.endless, exact_tail=True)
+
+    def _diagnosis(self) -> Diagnosis:
+        return diagnose_age(self, self._unit_costs())
+
+    def _totals(self, replace_at: Array, horizons: Array) -> Estimate:
+        unit, zero = self._unit_costs(), jnp.zeros_like(replace_at)
+        cap = jnp.minimum(replace_at, 2 * jnp.max(horizons, initial=0) + unit.knots[0, MEDIAN])
+
+        def cumulative_hazard(t: Array) -> Array:
+            return self.life._at(t)[0]
+
+        def accrued(t: Array) -> Array:
+            return jnp.stack([unit.integral.up_to(t)[0], -jnp.expm1(-cumulative_hazard(t)), jnp.zeros_like(t)])
+
+        at_cap, rates = jnp.stack([self._planned(cap), zero, zero + 1]), jnp.stack([self.discount_rate, zero, zero])
+        cells = int(by_precision(zero, 32768, 2048))
+        fine, coarse = (
+            expected_rewards(cumulative_hazard, accrued, at_cap, rates, cap, horizons, n) for n in (cells, cells // 2)
+        )
+        return Estimate(fine, jnp.abs(fine - coarse))
+
+    @property
+    def _has_simulated_gradient(self) -> bool:
+        return not isinstance(self.life, RepairedUnit)
+
+    def _history(self, replace_at: Array, horizon: Array | None, key: Array) -> History:
+        if horizon is None and self._has_simulated_gradient:
+            return age_cycle(self, replace_at, key)
+        return event_history(self, replace_at, horizon, key, by_calendar=False)
 
     def _weibull_optimum(self) -> Optimum:
         assert isinstance(self.life, Weibull)
@@ -65,4 +117,5 @@ class AgeReplacement(ReplacementPolicy):
         status = jnp.where(now, Status.REPLACE_NOW, jnp.where(found, Status.OK, Status.RUN_TO_FAILURE))
         error = weibull_age.relative_error(shape, self.discount_rate, endless.failure)
         status = jnp.where(error > self._tolerance, Status.INACCURATE, status)
-        return Optimum(time, cost, endless_rate, status, error * cost)
+        running = self.operating_cost  # a constant rate adds itself and moves nothing
+        return Optimum(time, cost + running, endless_rate + running, status, error * cost)

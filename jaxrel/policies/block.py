@@ -1,5 +1,8 @@
 """Block replacement: replace at failure, and at fixed calendar intervals whatever the unit's age."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,24 +10,39 @@ from jax import Array
 
 from jaxrel.core.accuracy import Estimate
 from jaxrel.core.checks import has_nan
-from jaxrel.lifetimes.base import LEVELS, MEDIAN
+from jaxrel.lifetimes.base import LEVELS, MEDIAN, sorted_mesh
 from jaxrel.lifetimes.renewal import (
     CURVES_A_CHUNK,
     discount_knots,
     later_cycles,
     renewal_curves,
+    renewals,
     solve_for_law,
 )
-from jaxrel.policies.cost_model import ReplacementPolicy, UnitCosts
+from jaxrel.policies.age import diagnose_age
+from jaxrel.policies.cost_model import UnitCosts, relative
+from jaxrel.policies.diagnosis import Diagnosis, never_falls
 from jaxrel.policies.optimum import Cycle, Optimum
+from jaxrel.policies.policy import ReplacementPolicy
+from jaxrel.policies.simulation import History, event_history
 from jaxrel_kernels import renewal
+from jaxrel_kernels.capped_renewal import geometric_sum, whole_periods
 from jaxrel_kernels.escalation import escalate
+from jaxrel_kernels.quadrature import running_integral
 from jaxrel_kernels.renewal import Grid, Solution
 from jaxrel_kernels.safe import annuity, by_precision
 
 _LAST_LEVEL = int(np.searchsorted(LEVELS, 11))  # the search runs until the first unit has surely failed,
 _MEDIANS = 5  # and over at least this many median lives
 _EVEN_STEPS = 40
+_WORDING = (
+    (
+        "Chen and Savits, Theorem 5.5",
+        "what a new unit saves over one of random age",
+        "the cost of a planned replacement",
+    ),
+    ("Chen and Savits, Theorem 5.7", "the marginal cost after many renewals", "the cost rate of running to failure"),
+)
 
 
 class BlockReplacement(ReplacementPolicy):
@@ -40,7 +58,7 @@ class BlockReplacement(ReplacementPolicy):
 
     @property
     def _chunk(self) -> int:
-        return CURVES_A_CHUNK
+        return CURVES_A_CHUNK if self._smooth else 1
 
     def _grids(self) -> tuple[Grid, Grid]:
         return renewal.grids_for(self._tolerance, smooth=self._smooth, single=self.discount_rate.itemsize == 4)
@@ -51,33 +69,39 @@ class BlockReplacement(ReplacementPolicy):
         tilt = 0 * rate if marginal else rate
 
         def curves(x: Array, log_x: Array) -> Array:
-            cumulative, _, spending = self._spending(x, log_x)
-            return renewal_curves(cumulative, tilt * x, jnp.exp(-cumulative - tilt * x) * spending)
+            at = self._at_age(x, log_x)
+            alive = jnp.exp(-at.cumulative - tilt * x)
+            rows = renewal_curves(at.cumulative, tilt * x, jnp.where(alive > 0, at.spending, 0) * alive)
+            if not callable(self.planned_cost):
+                return rows
+            change = self._planned(jnp.where(alive > 0, x, 0)) - self._planned(jnp.zeros_like(x))
+            return jnp.concatenate([rows, (alive * change)[None]])
 
         def transfer(s: Array, transforms: Array, one: Array, width: Array) -> Array:
-            return later_cycles(transforms) * (1 if marginal else width / s)
+            forcing = transforms[2] * (1 if marginal else width / s)
+            if callable(self.planned_cost):  # Eq. 7.4: the last unit's age sets the planned cost
+                forcing += transforms[3] * (s / width - rate if marginal else 1)
+            return later_cycles(transforms[:3].at[2].set(forcing))
 
         others = unit.integral.mesh if not self._smooth else discount_knots(tilt)
         return solve_for_law(unit.knots, curves, transfer, t, needed & ~has_nan(self), grid, others)
 
     def _first_unit(self, unit: UnitCosts, t: Array) -> tuple[Cycle, Array]:
         """The block as if later units cost nothing to run, and a bound on the cost that this leaves out."""
-        own, cumulative, hazard = unit.cycle(t)
-        alive, failed, discount = (
-            jnp.exp(-cumulative),
-            -jnp.expm1(-cumulative),
-            jnp.exp(-self.discount_rate * t),
-        )
-        planned = self._planned(jnp.zeros_like(t))
+        own, at = unit.cycle(t)
+        alive, failed, discount = jnp.exp(-at.cumulative), -jnp.expm1(-at.cumulative), jnp.exp(-self.discount_rate * t)
+        planned, at_end = self._planned(jnp.zeros_like(t)), self._planned(t)
         cost = own.cost + planned * discount * failed
-        marginal = alive * (own.marginal + planned * hazard) - self.discount_rate * planned * failed
-        left_out = jnp.abs(cost - planned * discount) * failed / jnp.maximum(alive, 1e-30)
+        marginal = alive * (own.marginal + planned * at.hazard) - self.discount_rate * planned * failed
+        marginal = jnp.where(at.hazard == jnp.inf, jnp.inf, marginal)
+        size = jnp.abs(own.cost - at_end * discount * alive) + jnp.abs(at_end - planned)
+        left_out = size * failed / jnp.maximum(alive, 1e-30)
         return Cycle(cost, annuity(self.discount_rate, t), marginal, own.error), jax.lax.stop_gradient(left_out)
 
     def _whole_block(self, first: Cycle, left_out: Array, later: Solution, t: Array) -> Cycle:
         cost, slope, error = jax.jvp(lambda t: later.at(t, left_out), (t,), (jnp.ones_like(t),), has_aux=True)
         cost += first.cost
-        error = first.error + jax.lax.stop_gradient(jnp.where(cost == 0, 0, error / jnp.abs(cost)))
+        error = first.error + relative(error, cost)
         return Cycle(cost, first.length, first.marginal + slope * jnp.exp(self.discount_rate * t), error)
 
     def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
@@ -89,7 +113,9 @@ class BlockReplacement(ReplacementPolicy):
 
         def attempt(grid: Grid, wanted: Array) -> tuple[Estimate, Array]:
             later = self._later_units(unit, t, wanted & matters, grid, marginal=False)
-            return self._or_endless(self._whole_block(first, left_out, later, jnp.where(matters, t, 0)), endless, unit)
+            return self._or_endless(
+                self._whole_block(first, left_out, later, jnp.where(matters, t, 0)), endless, unit.endless
+            )
 
         return escalate(attempt, self._grids()[:attempts])
 
@@ -108,8 +134,8 @@ class BlockReplacement(ReplacementPolicy):
 
         return escalate(attempt, self._grids()[:attempts])
 
-    def _optimum(self) -> Optimum:
-        unit = self._unit_costs()
+    def _scan(self, unit: UnitCosts) -> tuple[Callable[[Array], Cycle], Array]:
+        """The block's cycle over all intervals worth searching, and the intervals at which to look."""
         lives = _MEDIANS * jnp.max(unit.knots[:, MEDIAN])
         last = jnp.maximum(lives, jnp.max(unit.knots[:, _LAST_LEVEL]))
         last = jax.lax.stop_gradient(jnp.minimum(last, by_precision(last, 22.0, 10.0) / self.discount_rate))
@@ -119,12 +145,58 @@ class BlockReplacement(ReplacementPolicy):
         # The search spans few lives, which the first grid resolves unless modes of unlike scales are mixed.
         grid = self._grids()[0]
         if unit.knots.shape[0] > 1 or not self._smooth:
-            grid = grid._replace(cells=8192, projected=True)
+            grid = grid._replace(cells=4096, projected=True)
         tops = renewal.window_tops(last)
         first, left_out = self._first_unit(unit, tops)
-        later = self._later_units(
-            unit, tops, left_out > 1e-3 * self._tolerance * jnp.abs(first.cost), grid, marginal=False
+        needed = left_out > 1e-3 * self._tolerance * jnp.abs(first.cost)
+        later = self._later_units(unit, tops, needed, grid, marginal=False)
+        return lambda t: self._whole_block(*self._first_unit(unit, t), later, t), ages
+
+    def _optimum(self) -> Optimum:
+        unit = self._unit_costs()
+        return self._search(*self._scan(unit), unit.endless, exact_tail=False)
+
+    def _diagnosis(self) -> Diagnosis:
+        unit, rate = self._unit_costs(), self.discount_rate
+
+        def moments(t: Array, log_t: Array) -> Array:
+            at = self._at_age(t, log_t)
+            alive = jnp.exp(-at.cumulative)
+            spending, planned = (jnp.where(alive > 0, cost, 0) for cost in (at.spending, self._planned(t)))
+            return alive * jnp.stack([jnp.ones_like(t), t, spending, t * spending, planned])
+
+        totals = running_integral(moments, sorted_mesh(unit.knots), smooth=self._smooth).total
+        age, spending, timed_spending, planned = totals[1:] / totals[0]
+        # Eqs. 5.2 and 5.4, as averages over a unit met at a random time.
+        benefit = jnp.where(rate > 0, spending - rate * planned, timed_spending - age * spending)
+        threshold = jnp.where(rate > 0, unit.endless.value, planned)
+        cycle, ages = self._scan(unit)
+        scan = cycle(jnp.maximum(ages, jnp.min(jnp.where(ages > 0, ages, jnp.inf))))
+        # Undoing the discount amplifies the slope's noise, so heavily discounted intervals are not judged.
+        rises = never_falls(jnp.where(rate * ages < 5, scan.marginal, jnp.nan))
+        by_age = diagnose_age(self, unit)
+        immortal = self.life._at(jnp.max(unit.knots)[None])[0][0] == 0
+        benefit, threshold = (
+            jnp.where(immortal, by_age.benefit, benefit),
+            jnp.where(immortal, by_age.threshold, threshold),
         )
-        return self._search(
-            lambda t: self._whole_block(*self._first_unit(unit, t), later, t), ages, unit, exact_tail=False
-        )
+        return Diagnosis(benefit, threshold, rises, scan.trend[0] < 0, rate > 0, _WORDING)
+
+    def _totals(self, replace_at: Array, horizons: Array) -> Estimate:
+        blocks = whole_periods(horizons, replace_at)
+        interval = jnp.where(replace_at <= 2 * jnp.max(horizons, initial=0), replace_at, 0)
+        rest = jnp.maximum(horizons - blocks * interval, 0)
+        rate, unplanned = self.discount_rate, eqx.tree_at(lambda policy: policy.planned_cost, self, 0 * interval)
+
+        def block_cost(policy: BlockReplacement, t: Array) -> Array:
+            safe = jnp.where(t > 0, t, policy.life._landmarks(t.dtype)[-1, MEDIAN])
+            return jnp.where(t > 0, jnp.stack(policy._cost_rate(safe, 2)[0]) * annuity(rate, safe), 0)
+
+        cost = block_cost(self, interval[None]) * geometric_sum(rate * interval, blocks)
+        cost += block_cost(unplanned, rest) * jnp.exp(-rate * interval * blocks)
+        counts = jnp.stack(renewals(self.life, jnp.append(rest, interval), self._tolerance))
+        planned = jnp.stack([blocks, jnp.zeros_like(blocks)])
+        return Estimate(*jnp.stack([cost, blocks * counts[:, -1:] + counts[:, :-1], planned], axis=1))
+
+    def _history(self, replace_at: Array, horizon: Array | None, key: Array) -> History:
+        return event_history(self, replace_at, horizon, key, by_calendar=True)

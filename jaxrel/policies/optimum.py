@@ -46,6 +46,11 @@ class Cycle(NamedTuple):
     marginal: Array
     error: Array
 
+    @classmethod
+    def of_total(cls, value: Array, trend: Array, error: Array) -> "Cycle":
+        """An objective that is no ratio, given a smooth `trend` with its slope's sign, and its absolute error."""
+        return cls(value, jnp.ones_like(value), value + trend, jax.lax.stop_gradient(error / jnp.abs(value)))
+
     @property
     def rate(self) -> Array:
         """N / D, with its limit where the cycle has no length."""

@@ -19,9 +19,9 @@ def doubtful(results: xr.Dataset) -> xr.DataArray:
 
 
 def varying_axes(results: xr.Dataset) -> list[str]:
-    """The axes with several values. Time comes first, since a reader expects it along a curve."""
+    """The axes with several values. Times come first, since a reader expects them along a curve."""
     axes = [axis for axis in axis_names(results) if results.sizes[axis] > 1]
-    return sorted(axes, key=lambda axis: axis != "time")
+    return sorted(axes, key=lambda axis: axis not in ("time", "replace_at"))
 
 
 def spread(length: int, most: int) -> np.ndarray:
@@ -34,7 +34,9 @@ def as_text(value: Any, digits: int = 6) -> str:
 
 
 def settings_text(values: Mapping[str, Any], digits: int = 6) -> str:
-    return ", ".join(f"{name} = {as_text(value, digits)}" for name, value in values.items())
+    """The values in one line, without switches that are off and formulas that are empty."""
+    shown = {name: value for name, value in values.items() if value is not False and str(value)}
+    return ", ".join(f"{name} = {as_text(value, digits)}" for name, value in shown.items())
 
 
 def hold_first(results: xr.Dataset, axes: list[str]) -> tuple[xr.Dataset, dict[str, Any]]:

@@ -75,14 +75,17 @@ def _resolve(model: Model, in_fixed: Values, in_swept: Values, overrides: Values
         else:
             fixed[name] = single_value(parameters[name], written)
 
+    switched = set(overrides)
     for name, parameter in parameters.items():
         if parameter.only_when:
             switch, wanted = parameter.only_when
             chosen = axes[switch].tolist() if switch in axes else [fixed.get(switch)]
             if not any(value in wanted for value in chosen):
                 # An override has no way to delete a line, so a new family retires the old one's parameters.
-                if name in overrides or (name in given and switch not in overrides):
+                if name in overrides or (name in given and switch not in switched):
                     raise ValueError(f"{name} does not apply when {switch} is {' or '.join(map(str, chosen))}")
+                if switch in switched:
+                    switched.add(name)
                 fixed.pop(name, None)
                 axes.pop(name, None)
                 continue

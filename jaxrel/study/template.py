@@ -16,9 +16,15 @@ def study_template(model: Model) -> str:
     """A study that runs as it stands, and that mentions every parameter."""
     fixed: list[str] = []
     swept: dict[str, str] = {}
+    chosen: dict[str, Any] = {}
     for parameter in model.parameters:
         value = model.example.get(parameter.name, parameter.default)
         line = f"# {parameter.name} =" if value is None else f"{parameter.name} = {_toml(value)}"
+        if parameter.only_when and value is not None:
+            switch, wanted = parameter.only_when
+            if not any(choice in wanted for choice in chosen.get(switch, [])):
+                line, value = f"# {line}", None
+        chosen[parameter.name] = value if isinstance(value, list) else [value]
         entry = f"# {_describe(parameter)}\n{line}"
         if is_axis(value):
             swept[parameter.name] = entry

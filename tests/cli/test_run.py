@@ -70,8 +70,35 @@ def check_renewals(table):
         assert (row.renewals, row.status) == (pytest.approx(expected, rel=1e-7, abs=1e-7), "ok")
 
 
+def check_comparison(table):
+    assert list(table["block_is_best"]) == [True, False] * 3
+    assert table["age_cost_rate"][2] == pytest.approx(0.346204274, rel=1e-8)
+
+
+def check_curves(table):
+    for row in table.iloc[::13].itertuples():
+        expected = age_policy.cost_rate(stats.weibull_min(2.5, scale=10), row.replace_at, row.failure_cost, 1)
+        assert row.cost_rate == pytest.approx(expected, rel=1e-8)
+
+
+def check_horizons(table):
+    assert all(abs(table["cost"] - table["simulated_cost"]) < 4 * table["standard_error"])
+
+
+def check_used_items(table):
+    assert table["replace_at"][1] == pytest.approx(age_policy.optimal_age(stats.weibull_min(2, scale=10), 5, 1))
+
+
 # Each model's init file against an independent reference.
-CHECKS = {"age-replacement": check_ages, "block-replacement": check_blocks, "renewal": check_renewals}
+CHECKS = {
+    "age-replacement": check_ages,
+    "block-replacement": check_blocks,
+    "renewal": check_renewals,
+    "compare-policies": check_comparison,
+    "cost-curve": check_curves,
+    "finite-horizon": check_horizons,
+    "used-item": check_used_items,
+}
 
 
 @pytest.mark.parametrize("model", MODELS)

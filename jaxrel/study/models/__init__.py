@@ -2,10 +2,28 @@
 
 from jaxrel.study.model import Model
 from jaxrel.study.models.renewal import RENEWAL
-from jaxrel.study.models.replacement import AGE_REPLACEMENT, BLOCK_REPLACEMENT
+from jaxrel.study.models.replacement import (
+    AGE_REPLACEMENT,
+    BLOCK_REPLACEMENT,
+    COMPARE_POLICIES,
+    COST_CURVE,
+    FINITE_HORIZON,
+)
+from jaxrel.study.models.used_item import USED_ITEM
 from jaxrel.study.names import unknown_name
 
-MODELS = {model.name: model for model in (AGE_REPLACEMENT, BLOCK_REPLACEMENT, RENEWAL)}
+MODELS = {
+    model.name: model
+    for model in (
+        AGE_REPLACEMENT,
+        BLOCK_REPLACEMENT,
+        COMPARE_POLICIES,
+        COST_CURVE,
+        FINITE_HORIZON,
+        USED_ITEM,
+        RENEWAL,
+    )
+}
 
 
 def find_model(name: object) -> Model:

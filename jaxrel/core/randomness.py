@@ -1,0 +1,39 @@
+"""Random keys, and guards against the wrong gradients that simulations would give."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def as_key(key: Any) -> Array:
+    """A JAX key, from a key or a whole-number seed."""
+    if jax.dtypes.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
+        return key
+    if getattr(key, "shape", ()) == (2,) and key.dtype == jnp.uint32:
+        return jax.random.wrap_key_data(key)
+    if getattr(key, "shape", ()) or not jnp.issubdtype(getattr(key, "dtype", type(key)), jnp.integer):
+        raise ValueError(f"key must be jax.random.key(seed) or a whole number, got {key!r:.80}")
+    return jax.random.key(key)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_gradient(results: Any, advice: str) -> Any:
+    """`results`, unless they are being differentiated."""
+    return results
+
+
+@refuse_gradient.defjvp
+def _refuse(advice: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(f"this simulation jumps with its parameters and has no unbiased gradient: {advice}")
+
+
+@jax.custom_jvp
+def without_derivative(value: Array) -> Array:
+    """`value`, with a derivative that is NaN for whoever uses it."""
+    return value
+
+
+without_derivative.defjvp(lambda primals, tangents: (primals[0], tangents[0] * jnp.nan))

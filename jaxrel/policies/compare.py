@@ -1,0 +1,57 @@
+"""Running to failure, age replacement and block replacement, side by side for one unit."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.checks import Real
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.block import BlockReplacement
+from jaxrel.policies.optimum import Optimum
+
+POLICIES = ("run to failure", "age", "block")
+
+
+class Comparison(NamedTuple):
+    """Each policy's optimum. `best` indexes ("run to failure", "age", "block"), and is -1 for invalid input."""
+
+    run_to_failure_cost_rate: Array
+    age: Optimum
+    block: Optimum
+    best: Array
+
+    def __str__(self) -> str:
+        if np.ndim(self.best):
+            return repr(self)
+        rows = [(np.inf, self.run_to_failure_cost_rate), self.age[:2], self.block[:2]]
+        lines = [f"{'policy':<16}{'replace at':>12}{'cost rate':>12}"]
+        for index, (name, (time, cost)) in enumerate(zip(POLICIES, rows, strict=True)):
+            lines.append(f"{name:<16}{time:>12.6g}{cost:>12.6g}{'  best' if index == self.best else ''}")
+        return "\n".join(lines)
+
+
+def compare_policies(
+    life: Lifetime,
+    *,
+    failure_cost: Any,
+    planned_cost: Any,
+    block_planned_cost: Any = None,
+    operating_cost: Any = 0.0,
+    discount_rate: Real = 0.0,
+) -> Comparison:
+    """Optimize the age and block policies for the same unit and costs.
+
+    At equal costs a block policy never wins. Give `block_planned_cost` where replacing on a schedule is cheaper.
+    """
+    shared = {"failure_cost": failure_cost, "operating_cost": operating_cost, "discount_rate": discount_rate}
+    age = AgeReplacement(life, planned_cost=planned_cost, **shared).optimize()
+    scheduled = planned_cost if block_planned_cost is None else block_planned_cost
+    block = BlockReplacement(life, planned_cost=scheduled, **shared).optimize()
+    # The two coincide for a unit that never breaks down, and the tie goes to the age policy.
+    block_wins = (block.replace_at < jnp.inf) & (block.cost_rate + 1e-7 * jnp.abs(block.cost_rate) < age.cost_rate)
+    best = jnp.where(block_wins, 2, jnp.where(age.replace_at < jnp.inf, 1, 0))
+    best = jnp.where(jnp.isnan(age.cost_rate) | jnp.isnan(block.cost_rate), -1, best)
+    return Comparison(age.run_to_failure_cost_rate, age, block, best.astype(jnp.int32))

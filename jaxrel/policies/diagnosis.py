@@ -1,0 +1,72 @@
+"""Whether theory guarantees a finite optimum, and why (Chen and Savits 1992, Section 5)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel_kernels.safe import by_precision
+
+
+class Diagnosis(eqx.Module):
+    """The conditions for a finite optimum, element by element. `print` it for the reasoning in words.
+
+    Attributes:
+        benefit, threshold: The two sides of the theorem's inequality. Where benefit > threshold, the cost rises
+            towards its limit as the replacement is put off for ever, so some finite time does better.
+        marginal_cost_rises: Whether the marginal cost never falls, checked at the ages that `optimize` scans.
+        starts_falling: Whether a short service beats replacing at once (Lim's Theorem 3.1 for a used item).
+    """
+
+    benefit: Array
+    threshold: Array
+    marginal_cost_rises: Array
+    starts_falling: Array
+    discounted: Array
+    # The theorem, and names for its two sides: without discounting, then with it.
+    wording: tuple[tuple[str, str, str], ...] = eqx.field(static=True)
+
+    @property
+    def guaranteed(self) -> Array:
+        """Whether a finite, positive optimum must exist."""
+        return (self.benefit > self.threshold) & self.starts_falling
+
+    @property
+    def ruled_out(self) -> Array:
+        """Whether no finite, positive optimum can exist. If neither holds, only `optimize` can tell."""
+        return self.marginal_cost_rises & ~self.guaranteed
+
+    def explain(self, index: Any = ()) -> str:
+        """The reasoning for one element."""
+        benefit, threshold = float(self.benefit[index]), float(self.threshold[index])
+        if np.isnan(benefit) or np.isnan(threshold):
+            return "Nothing can be said: a parameter is out of range, or a function of yours gave NaN."
+        theorem, left, right = self.wording[int(self.discounted[index])]
+        comparison = "exceeds" if benefit > threshold else "does not exceed"
+        reason = f"{left} ({benefit:.6g}) {comparison} {right} ({threshold:.6g}); see {theorem}."
+        rises = bool(self.marginal_cost_rises[index])
+        if not self.starts_falling[index]:
+            verdict = "Replace now" if rises else "No finite optimum is guaranteed"
+            return f"{verdict}: from the start, further service costs more than it spreads the replacement's cost."
+        if self.guaranteed[index]:
+            shape = "never falls, so it is the only minimum" if rises else "falls in places, so minima may be several"
+            return f"A finite optimum is guaranteed: {reason} The marginal cost {shape} (Theorem 5.1)."
+        if rises:
+            return f"No finite optimum exists: {reason} The marginal cost never falls, so the cost only falls."
+        return f"No finite optimum is guaranteed: {reason} The marginal cost falls in places, so one may still exist."
+
+    def __str__(self) -> str:
+        if not self.benefit.ndim:
+            return self.explain()
+        lines = [
+            f"{list(index)}: {self.explain(index)}"
+            for index, _ in zip(np.ndindex(self.benefit.shape), range(20), strict=False)
+        ]
+        return "\n".join(lines + ["..."] * (self.benefit.size > len(lines)))
+
+
+def never_falls(marginal: Array) -> Array:
+    slack = by_precision(marginal, 1e-7, 1e-3) * jnp.maximum(jnp.abs(marginal[1:]), jnp.nanmedian(jnp.abs(marginal)))
+    return ~jnp.any(marginal[1:] < marginal[:-1] - slack)

@@ -1,0 +1,38 @@
+"""Expected totals over a finite horizon, from the renewal equation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import spoil
+from jaxrel.core.status import Status
+from jaxrel_kernels.safe import by_precision
+
+
+class Totals(NamedTuple):
+    """Expectations over [0, horizon], a replacement at the horizon included. Only the cost is discounted.
+
+    `error` is the largest of the three errors, each relative to its total or to one replacement's share of it.
+    """
+
+    cost: Array
+    failures: Array
+    planned_replacements: Array
+    status: Array
+    error: Array
+
+    @property
+    def replacements(self) -> Array:
+        return self.failures + self.planned_replacements
+
+
+def totals(values: Array, errors: Array, one_replacement: Array, invalid: Array) -> Totals:
+    """`Totals` from rows of cost, failures and planned replacements, and their errors."""
+    floors = jnp.stack([one_replacement, *2 * [jnp.ones_like(one_replacement)]])[:, None]
+    sizes = jnp.maximum(jnp.abs(values), floors)
+    error = jax.lax.stop_gradient(jnp.max(jnp.where(errors == 0, 0, errors / sizes), axis=0))
+    status = jnp.where(error <= by_precision(error, 1e-6, 1e-3), Status.OK, Status.INACCURATE)
+    cost, failures, planned = (spoil(row, invalid) for row in values)
+    return Totals(cost, failures, planned, jnp.where(invalid, Status.INVALID_INPUT, status).astype(jnp.int32), error)

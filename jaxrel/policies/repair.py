@@ -1,0 +1,198 @@
+"""Units that are repaired between replacements (Chen and Savits 1992, Section 6).
+
+Each is the law of its time to breakdown, the failure that forces a replacement, together with what its repairs
+cost until then. It takes the place of a lifetime in an age or block policy.
+"""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxrel.core.batching import working_dtype
+from jaxrel.core.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Real,
+    Rule,
+    argument_count,
+    call_elementwise,
+    checked,
+    checked_or_function,
+)
+from jaxrel.lifetimes.base import LEVELS, Lifetime, as_lifetime, sorted_mesh
+from jaxrel_kernels.incomplete_gamma import gamma_hazards
+from jaxrel_kernels.marcum import passage_hazards
+from jaxrel_kernels.quadrature import RunningIntegral, running_integral
+
+_NUMBERED_TERMS = 128
+_WHOLE = Rule("a whole number, zero or more", lambda x: (x >= 0) & (x < 1e9) & (x % 1 == 0))
+_FEW = Rule(f"at most {_NUMBERED_TERMS} when repair_cost depends on the number", lambda x: x <= _NUMBERED_TERMS)
+
+
+class RepairedUnit(Lifetime):
+    """A law of time to breakdown that also runs up repair costs."""
+
+    _has_costs: ClassVar[bool] = True
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        return self._hazards_and_repairs(t, log_t)[:2]
+
+    @abc.abstractmethod
+    def _hazards_and_repairs(self, t: Array, log_t: Array) -> tuple[Array, Array, Array]:
+        """Also the expected repair cost per unit time of a unit that has not broken down."""
+
+    @abc.abstractmethod
+    def _next_failure(self, key: Array, age: Array, repairs: Array, spent: Array) -> tuple[Array, Array, Array]:
+        """Draw the age at the next failure, whether it is a breakdown, and otherwise the repair's cost."""
+
+
+class MinimalRepair(RepairedUnit):
+    """A unit of law `life` whose failures are mostly repaired to as bad as old (Examples 6.2 and 6.3).
+
+    Args:
+        repair_cost: c0, as a number, a function of age, or a function of age and the repair's number (from 1).
+        replace_probability: p, the chance that a failure is a breakdown, as a number or a function of age.
+            With 0 and no `max_repairs` the unit never breaks down: periodic replacement with minimal repair.
+        max_repairs: k. The failure after the k-th repair is a breakdown.
+    """
+
+    life: Lifetime
+    repair_cost: Any
+    replace_probability: Any
+    max_repairs: Real | None
+    numbered: bool = eqx.field(static=True, repr=False)
+    # The integral of p times the hazard where p depends on age; see `_prepared`.
+    table: tuple[Array, ...] | None = eqx.field(repr=False)
+
+    def __init__(
+        self, life: Lifetime, *, repair_cost: Any, replace_probability: Any = 0.0, max_repairs: Real | None = None
+    ) -> None:
+        self.life = as_lifetime("life", life)
+        self.repair_cost = checked_or_function("repair_cost", repair_cost, NON_NEGATIVE)
+        self.replace_probability = checked_or_function("replace_probability", replace_probability, PROBABILITY)
+        self.numbered = argument_count("repair_cost", repair_cost, most=2) == 2
+        if max_repairs is not None:
+            max_repairs = checked("max_repairs", max_repairs, _WHOLE)
+            max_repairs = checked("max_repairs", max_repairs, _FEW) if self.numbered else max_repairs
+        self.max_repairs = max_repairs
+        self.table = None
+
+    @property
+    def _smooth(self) -> bool:
+        return self.life._smooth and not callable(self.repair_cost) and not callable(self.replace_probability)
+
+    def _corners(self) -> list[Array]:
+        return self.life._corners()
+
+    def _probability(self, t: Array) -> Array:
+        probability = call_elementwise("replace_probability", self.replace_probability, t)
+        return jnp.where((probability >= 0) & (probability <= 1), probability, jnp.nan)
+
+    def _fatal_hazard(self, t: Array, log_t: Array) -> Array:
+        return (self._probability(t) * self.life._hazards(t, log_t)[1])[None]
+
+    def _prepared(self) -> "MinimalRepair":
+        if not callable(self.replace_probability) or self.table is not None:
+            return self
+        mesh = sorted_mesh(self.life._landmarks(working_dtype(self)))
+        table = tuple(running_integral(self._fatal_hazard, mesh, smooth=False)[1:])
+        return eqx.tree_at(lambda unit: unit.table, self, table, is_leaf=lambda node: node is None)
+
+    def _hazards_and_repairs(self, t: Array, log_t: Array) -> tuple[Array, Array, Array]:
+        cumulative, hazard = self.life._hazards(t, log_t)
+        probability, table = self._probability(t), self._prepared().table
+        if table is None:
+            fatal = probability * cumulative
+        else:
+            fatal = RunningIntegral(self._fatal_hazard, *table).up_to(t.ravel())[0].reshape(t.shape)
+        # Repairs are Poisson with this mean, independently of the fatal failures.
+        repairs = jnp.maximum(cumulative - fatal, 0) if table else (1 - probability) * cumulative
+        if self.max_repairs is not None:
+            used_up, at_limit = gamma_hazards(
+                repairs, jnp.log(jax.lax.stop_gradient(repairs)), self.max_repairs + 1, jnp.ones_like(self.max_repairs)
+            )
+            fatal, probability = fatal + used_up, probability + (1 - probability) * at_limit
+        return fatal, _part(probability, hazard), _part((1 - probability) * self._mean_cost(t, repairs), hazard)
+
+    def _mean_cost(self, t: Array, repairs: Array) -> Array:
+        """The expected cost of a repair at age t, given that one is allowed."""
+        if not self.numbered:
+            return call_elementwise("repair_cost", self.repair_cost, t)
+        mean, offsets = jnp.maximum(repairs, 1e-30)[..., None], np.arange(_NUMBERED_TERMS).astype(t.dtype)
+        if self.max_repairs is None:
+            # A wide Poisson law is sampled at a stride, which is exact for costs that vary smoothly.
+            fixed = jax.lax.stop_gradient(mean)
+            stride = jnp.ceil(jnp.sqrt(fixed) / 7.5)
+            earlier = jnp.maximum(jnp.floor(fixed) - 60 * stride, 0) + stride * offsets
+            allowed = jnp.ones(earlier.shape, bool)
+        else:
+            earlier = jnp.asarray(offsets)
+            allowed = earlier < jnp.maximum(self.max_repairs, 1)
+        chances = jax.nn.softmax(jnp.where(allowed, earlier * jnp.log(mean) - gammaln(earlier + 1), -jnp.inf))
+        ages, numbers = jnp.broadcast_arrays(t[..., None], jnp.where(allowed, earlier, 0) + 1)
+        return jnp.sum(chances * call_elementwise("repair_cost", self.repair_cost, ages, numbers), axis=-1)
+
+    def _first_guess(self, level: Array) -> Array:
+        return self.life._inverse(level)
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        failures = self.life._knots(levels, age)
+        last = jnp.max(self.life._knots(jnp.asarray(LEVELS, levels.dtype), age))
+        breakdowns = jnp.minimum(self._prepared()._inverse(jnp.where(levels > 0, levels, 1)), last)
+        return jnp.concatenate([jnp.where(levels > 0, breakdowns, failures[0])[None], failures])
+
+    def _next_failure(self, key: Array, age: Array, repairs: Array, spent: Array) -> tuple[Array, Array, Array]:
+        wait, luck = jax.random.split(key)
+        age += self.life._remaining(jax.random.exponential(wait, dtype=age.dtype), age)
+        breaks = jax.random.uniform(luck, dtype=age.dtype) < self._probability(age)
+        if self.max_repairs is not None:
+            breaks |= repairs >= self.max_repairs
+        arguments = (age, repairs + 1) if self.numbered else (age,)
+        return age, breaks, call_elementwise("repair_cost", self.repair_cost, *arguments)
+
+
+def _part(share: Array, hazard: Array) -> Array:
+    """share * hazard, where no share of an infinite hazard is nothing."""
+    return share * jnp.where((share == 0) & (hazard == jnp.inf), 0, hazard)
+
+
+class RepairCostLimit(RepairedUnit):
+    """A unit that is repaired until its total repair cost would pass `limit` (Example 6.5).
+
+    Shocks come at `shock_rate` (lambda), and each needs a repair of exponential cost with mean `mean_repair_cost`
+    (1 / beta). The repair that would cross the limit (Delta) is a breakdown, and is not paid for.
+    """
+
+    shock_rate: Real
+    mean_repair_cost: Real
+    limit: Real
+
+    def __init__(self, *, shock_rate: Real, mean_repair_cost: Real, limit: Real) -> None:
+        self.shock_rate = checked("shock_rate", shock_rate, POSITIVE)
+        self.mean_repair_cost = checked("mean_repair_cost", mean_repair_cost, POSITIVE)
+        self.limit = checked("limit", limit, POSITIVE)
+
+    def _hazards_and_repairs(self, t: Array, log_t: Array) -> tuple[Array, Array, Array]:
+        cumulative, hazard, paid = passage_hazards(self.shock_rate * t, self.limit / self.mean_repair_cost)
+        return cumulative, self.shock_rate * hazard, self.shock_rate * self.mean_repair_cost * paid
+
+    def _first_guess(self, level: Array) -> Array:
+        return self._mean() + level / self.shock_rate
+
+    def _mean(self) -> Array:
+        return (1 + self.limit / self.mean_repair_cost) / self.shock_rate
+
+    def _variance(self) -> Array:
+        return (1 + 2 * self.limit / self.mean_repair_cost) / self.shock_rate**2
+
+    def _next_failure(self, key: Array, age: Array, repairs: Array, spent: Array) -> tuple[Array, Array, Array]:
+        wait, size = jax.random.exponential(key, (2,), age.dtype)
+        cost = size * self.mean_repair_cost
+        return age + wait / self.shock_rate, spent + cost >= self.limit, cost

@@ -1,0 +1,141 @@
+"""Monte Carlo histories of one position under a replacement policy, event by event."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import spoil
+from jaxrel.core.checks import Real, call_elementwise, has_nan
+from jaxrel.core.randomness import without_derivative
+from jaxrel.core.status import Status
+from jaxrel.policies.cost_model import CostModel
+from jaxrel.policies.repair import RepairedUnit
+from jaxrel_kernels.safe import annuity, epsilon
+
+MOST_EVENTS = 100_000
+_STRATA = 8
+
+
+class Simulation(NamedTuple):
+    """Simulated histories, along the last axis of `costs`, `failures` and `planned_replacements`.
+
+    With a horizon, `mean_cost` is the discounted cost over it. Without one, each history is one cycle of the
+    policy and `mean_cost` estimates `cost_rate`.
+    """
+
+    mean_cost: Array
+    standard_error: Array
+    costs: Array
+    failures: Array
+    planned_replacements: Array
+    status: Array
+
+    def quantile(self, probability: Real) -> Array:
+        """Quantiles of the histories' costs."""
+        return jnp.quantile(self.costs, jnp.asarray(probability), axis=-1)
+
+
+class History(NamedTuple):
+    """A history so far. `weight` is 1, and carries the derivative of the chance of its discrete outcome."""
+
+    clock: Array
+    cost: Array
+    failures: Array
+    planned: Array
+    done: Array
+    weight: Array
+
+
+class _Unit(NamedTuple):
+    age: Array
+    repairs: Array
+    spent: Array
+
+
+def _running_cost(policy: CostModel, key: Array, age: Array, span: Array, breakdown: Array) -> Array:
+    """Operating cost of `span` more service, discounted to its start. Stratified sampling keeps it unbiased."""
+    if not callable(policy.operating_cost):
+        return policy.operating_cost * annuity(policy.discount_rate, span)
+    x = span * (jnp.arange(_STRATA, dtype=age.dtype) + jax.random.uniform(key, (_STRATA,), age.dtype)) / _STRATA
+    arguments = (age + x, jnp.broadcast_to(breakdown, x.shape))[: 1 + policy.depends_on_breakdown]
+    rates = call_elementwise("operating_cost", policy.operating_cost, *arguments)
+    return span * jnp.mean(rates * jnp.exp(-policy.discount_rate * x))
+
+
+def _draw_level(key: Array, like: Array) -> Array:
+    """The cumulative hazard at which a new unit fails."""
+    return jnp.maximum(jax.random.exponential(key, dtype=like.dtype), epsilon(like) ** 2)
+
+
+def event_history(
+    policy: CostModel, replace_at: Array, horizon: Array | None, key: Array, *, by_calendar: bool
+) -> History:
+    """One history to the horizon, or else through one cycle."""
+    zero, end = jnp.zeros_like(replace_at), jnp.inf if horizon is None else horizon
+
+    def advance(state: tuple[Array, History, _Unit]) -> tuple[Array, History, _Unit]:
+        events, past, unit = state
+        failure_key, running_key = jax.random.split(jax.random.fold_in(key, events))
+        if isinstance(policy.life, RepairedUnit):
+            fails_at, breaks, repair = policy.life._next_failure(failure_key, *unit)
+        else:
+            fails_at, breaks, repair = policy.life._inverse(_draw_level(failure_key, zero)), jnp.array(True), zero
+        to_planned = (past.planned + 1) * replace_at - past.clock if by_calendar else replace_at - unit.age
+        span = jnp.minimum(fails_at - unit.age, to_planned)
+        # A planned replacement that rounding puts just past the horizon still counts.
+        late = past.clock + span > end * (1 + (16 + events.astype(zero.dtype)) * epsilon(zero))
+        span = jnp.where(late, jnp.maximum(end - past.clock, 0), span)
+        planned = ~late & (to_planned <= fails_at - unit.age)
+        failed, repaired = ~late & ~planned & breaks, ~late & ~planned & ~breaks
+        age, clock = unit.age + span, past.clock + span
+        bill = jnp.select([planned, failed, repaired], [policy._planned(age), policy._failure(age), repair], 0)
+        cost = past.cost + bill * jnp.exp(-policy.discount_rate * clock)
+        cost += _running_cost(policy, running_key, unit.age, span, fails_at) * jnp.exp(
+            -policy.discount_rate * past.clock
+        )
+        done = late if horizon is not None else planned | (failed & (not by_calendar))
+        unit = _Unit(*(jnp.where(repaired, value, 0) for value in (age, unit.repairs + 1, unit.spent + repair)))
+        return events + 1, History(clock, cost, past.failures + failed, past.planned + planned, done, past.weight), unit
+
+    start = History(zero, zero, zero, zero, has_nan((policy, replace_at, horizon)), zero + 1)
+    return jax.lax.while_loop(
+        lambda state: ~state[1].done & (state[0] < MOST_EVENTS), advance, (jnp.int32(0), start, _Unit(zero, zero, zero))
+    )[1]
+
+
+def age_cycle(policy: CostModel, replace_at: Array, key: Array) -> History:
+    """One cycle of the age policy, with unbiased derivatives.
+
+    Whether the unit fails jumps with the parameters, so that choice is differentiated through its probability.
+    Given the choice, the age at failure keeps its conditional quantile and moves smoothly.
+    """
+    life, (failure_key, running_key) = policy.life, jax.random.split(key)
+    level = _draw_level(failure_key, replace_at)
+    capped = replace_at < jnp.inf
+    limit = jnp.where(capped, life._at(jnp.where(capped, replace_at, 1))[0], 1e30)
+    failed = level < limit
+    log_chance = jnp.where(failed, jnp.log(-jnp.expm1(-jnp.where(failed, limit, 1))), -limit)
+    weight = jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))
+    within = -jnp.log1p(jnp.where(failed, jnp.expm1(level) * (1 - weight), 0))
+    fails_at = life._inverse(level + jnp.where(failed, within, limit - jax.lax.stop_gradient(limit)))
+    span = jnp.where(failed, fails_at, jnp.where(capped, replace_at, 0))
+    bill = jnp.where(failed, policy._failure(span), policy._planned(span)) * jnp.exp(-policy.discount_rate * span)
+    cost = bill + _running_cost(policy, running_key, jnp.zeros_like(span), span, fails_at)
+    return History(span, cost, failed.astype(span.dtype), (~failed).astype(span.dtype), jnp.array(True), weight)
+
+
+def summarize(histories: History, ratio: tuple[Array, Array], invalid: Array) -> Simulation:
+    """Estimate E[numerator] / E[denominator], with its standard error by the delta method."""
+    numerator, denominator = (part * histories.weight for part in ratio)
+    mean = jnp.sum(numerator) / jnp.sum(denominator)
+    residuals = jax.lax.stop_gradient((numerator - mean * denominator) / jnp.mean(denominator))
+    error = jnp.sqrt(jnp.sum(residuals**2) / (residuals.size * (residuals.size - 1.0)))
+    finished = jnp.all(histories.done)
+    status = jnp.where(invalid, Status.INVALID_INPUT, jnp.where(finished, Status.OK, Status.NOT_CONVERGED))
+    draws = (histories.cost, histories.failures, histories.planned)
+    # Single histories jump with the parameters, so their derivatives would not average to anything.
+    costs, failures, planned = (spoil(without_derivative(draw), invalid | ~histories.done) for draw in draws)
+    bad = invalid | ~finished
+    return Simulation(spoil(mean, bad), spoil(error, bad), costs, failures, planned, status.astype(jnp.int32))

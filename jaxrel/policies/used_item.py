@@ -1,0 +1,196 @@
+"""Age replacement of an item that is bought used (Lim, "A note on age replacement policy of used item")."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import Estimate, spoil
+from jaxrel.core.batching import for_each_model, working_dtype
+from jaxrel.core.checks import NON_NEGATIVE, Real, checked, has_nan, require
+from jaxrel.core.compilation import compiled
+from jaxrel.core.status import Status
+from jaxrel.lifetimes.base import MEDIAN, Lifetime, as_lifetime, sorted_mesh
+from jaxrel.lifetimes.derived import Residual
+from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.cost_model import UnitCosts
+from jaxrel.policies.diagnosis import Diagnosis, never_falls
+from jaxrel.policies.optimum import Cycle, Optimum
+from jaxrel.policies.simulation import History
+from jaxrel_kernels.quadrature import running_integral
+
+CRITERIA = ("long_run", "per_cycle", "service")
+
+
+class UsedItemReplacement(AgeReplacement):
+    """Buy items of age `purchase_age` (t0); replace each at failure or T after its purchase.
+
+    Args:
+        criterion: What `cost_rate` is.
+            "long_run" (Eq. 2.4): a cycle's cost over its length, which counts t0 as service.
+            "service": the same over the buyer's own service time only. It alone allows discounting.
+            "per_cycle" (Eq. 2.5): the mean of each cycle's cost over its own length. It is infinite if the
+            hazard at t0 is positive, although its optimal time is not.
+        lower_limit: For "per_cycle", failures sooner than this after purchase are left out, to get a finite cost.
+    """
+
+    life: Residual
+    criterion: str = eqx.field(static=True, default="long_run")
+    lower_limit: Real = 0.0
+
+    def __init__(
+        self,
+        life: Lifetime,
+        *,
+        purchase_age: Real,
+        failure_cost: Real,
+        planned_cost: Real,
+        criterion: str = "long_run",
+        discount_rate: Real = 0.0,
+        lower_limit: Real = 0.0,
+    ) -> None:
+        if criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {', '.join(CRITERIA)}, got {criterion!r}")
+        rate = checked("discount_rate", discount_rate, NON_NEGATIVE)
+        limit = checked("lower_limit", lower_limit, NON_NEGATIVE)
+        if criterion != "service":
+            rate = require("discount_rate", rate, rate == 0, '0 unless criterion="service"')
+        if criterion != "per_cycle":
+            limit = require("lower_limit", limit, limit == 0, '0 unless criterion="per_cycle"')
+        super().__init__(
+            as_lifetime("life", life).residual(checked("purchase_age", purchase_age, NON_NEGATIVE)),
+            failure_cost=checked("failure_cost", failure_cost, NON_NEGATIVE),
+            planned_cost=checked("planned_cost", planned_cost, NON_NEGATIVE),
+            discount_rate=rate,
+        )
+        self.criterion = criterion
+        self.lower_limit = limit
+
+    @property
+    def purchase_age(self) -> Real:
+        return self.life.age
+
+    def break_even_price(self, new_price: Real) -> Array:
+        """The highest price at which a used item beats a new one, each replaced at its own best time.
+
+        Both replacement costs are taken to include `new_price`. Only the buyer's own service counts, whatever
+        the criterion. A negative result means that the item is not worth fitting even if it is free.
+        """
+        return _break_even_price((self, checked("new_price", new_price, NON_NEGATIVE)))
+
+    @property
+    def _head_start(self) -> Any:
+        return self.purchase_age if self.criterion == "long_run" else 0
+
+    def _ratio(self, history: History) -> tuple[Array, Array]:
+        if self.criterion != "per_cycle":
+            return super()._ratio(history)
+        counted = (history.clock >= self.lower_limit) | (history.planned > 0)
+        rates = jnp.where(counted, history.cost / history.clock, 0)
+        return jnp.where(self._diverges(), jnp.inf, rates), jnp.ones_like(rates)
+
+    @property
+    def _has_simulated_gradient(self) -> bool:
+        return self.criterion != "per_cycle"
+
+    def _diverges(self) -> Array:
+        hazard = self.life._at(jnp.zeros(1, working_dtype(self)))[1][0]
+        return (self.lower_limit == 0) & (hazard > 0) & (self.failure_cost > 0)
+
+    def _per_cycle(self) -> tuple[Callable[[Array], Cycle], Array, Estimate]:
+        """Eq. 2.5, the ages to scan, and its limit. Where it diverges, it lacks an infinite constant."""
+        life, knots = self.life, self.life._landmarks(working_dtype(self))
+        first, limit = jnp.min(knots[:, 1]), self.lower_limit
+        cut = jax.lax.stop_gradient(jnp.where(limit > 0, jnp.minimum(limit, first), first))
+
+        def integrand(x: Array, log_x: Array) -> Array:
+            cumulative, hazard = life._hazards(x, log_x)
+            return jnp.where(x > cut, hazard * jnp.exp(-cumulative) / x, 0)[None]
+
+        mesh = sorted_mesh(jnp.append(jnp.maximum(knots, cut), jnp.maximum(limit, cut)))
+        integral = running_integral(integrand, mesh, smooth=life._smooth)
+        # Below the first knot the density is a power of x, which converges if the power is positive.
+        cumulative, hazard = (value[0] for value in life._at(cut[None]))
+        power = cut * hazard / jnp.where(cumulative > 0, cumulative, 1) - 1
+        has_head = (limit == 0) & (power > 0) & ~self._diverges()
+        start = jnp.maximum(limit, cut)
+        offset = jnp.where(has_head, hazard / jnp.where(has_head, power, 1), 0) - integral.up_to(start[None])[0, 0]
+
+        def cycle(t: Array) -> Cycle:
+            (cumulative, hazard), span = life._at(t), jnp.where(t > 0, t, 1)
+            planned = jnp.where(t > 0, self.planned_cost * jnp.exp(-cumulative) / span, jnp.inf)
+            value = self.failure_cost * (integral.up_to(jnp.maximum(t, start))[0] + offset) + planned
+            gain = (self.failure_cost * (t >= limit) - self.planned_cost) * t * hazard
+            error = self.failure_cost * integral.error_up_to(t)[0]
+            return Cycle.of_total(value, (gain - self.planned_cost) / knots[0, MEDIAN], error)
+
+        endless = Estimate(self.failure_cost * (integral.total[0] + offset), self.failure_cost * integral.errors[0, -1])
+        return cycle, integral.mesh, endless
+
+    def _cost_rate(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
+        if self.criterion != "per_cycle":
+            return super()._cost_rate(t, attempts)
+        cycle, ages, limit = self._per_cycle()
+        (value, error), missed = self._or_endless(cycle(jnp.where(t == jnp.inf, ages[-1], t)), t == jnp.inf, limit)
+        return Estimate(jnp.where(self._diverges(), jnp.inf, value), error), missed
+
+    def _marginal_cost(self, t: Array, attempts: int) -> tuple[Estimate, Array]:
+        if self.criterion == "per_cycle":
+            raise ValueError('criterion="per_cycle" is not a ratio of means, so it has no marginal cost')
+        return super()._marginal_cost(t, attempts)
+
+    def _optimum(self) -> Optimum:
+        if self.criterion != "per_cycle":
+            return super()._optimum()
+        best, infinite = self._search(*self._per_cycle(), exact_tail=True), self._diverges()
+        cost, endless = (jnp.where(infinite, jnp.inf, value) for value in best[1:3])
+        status = jnp.where(infinite & (best.status == Status.OK), Status.INFINITE_COST, best.status)
+        return Optimum(best.replace_at, cost, endless, status, jnp.where(infinite, 0, best.error))
+
+    def _diagnosis(self) -> Diagnosis:
+        if self.criterion != "per_cycle":
+            return super()._diagnosis()
+        ages = sorted_mesh(self.life._landmarks(working_dtype(self)))[2:]
+        gain = (self.failure_cost - self.planned_cost) * ages * self.life._at(ages)[1]
+        wording = ("Lim's Theorem 3.2", "in old age, time * hazard * the extra cost of a failure", "the planned cost")
+        return Diagnosis(
+            gain[-1], self.planned_cost, never_falls(gain), self.planned_cost > 0, jnp.array(False), (wording,)
+        )
+
+    def _best_surplus(self, unit: UnitCosts, going_rate: Array) -> Optimum:
+        """The least of N - going_rate * D: what this item costs beyond the same service from new items."""
+        spent, length = unit.whole_life
+        # A constant keeps the objective positive, which its relative tolerance needs.
+        offset, scale = going_rate * length, unit.knots[0, MEDIAN]
+
+        def cycle(t: Array) -> Cycle:
+            at = unit.cycle(t)[0]
+            slope = (at.marginal - going_rate) * scale
+            return Cycle.of_total(at.cost - going_rate * at.length + offset, slope, at.error * (at.cost + offset))
+
+        endless = Estimate(spent, unit.endless.error * length)
+        best = self._search(cycle, unit.integral.mesh, endless, exact_tail=True)
+        return best._replace(cost_rate=best.cost_rate - offset)
+
+
+@compiled()
+def _break_even_price(model: tuple[UsedItemReplacement, Real]) -> Array:
+    def price(model: tuple[UsedItemReplacement, Array]) -> Array:
+        used, new_price = model
+        costs = {
+            "failure_cost": used.failure_cost,
+            "planned_cost": used.planned_cost,
+            "discount_rate": used.discount_rate,
+        }
+        new = AgeReplacement(used.life.life, **costs)
+        own = UsedItemReplacement(used.life.life, purchase_age=used.purchase_age, criterion="service", **costs)
+        new, own = jax.tree.map(lambda leaf: jnp.asarray(leaf, new_price.dtype), (new, own))
+        going = new._optimum()
+        surplus = own._best_surplus(own._unit_costs(), going.cost_rate)
+        doubtful = (going.status == Status.INACCURATE) | (surplus.status == Status.INACCURATE)
+        return spoil(new_price - surplus.cost_rate, doubtful | has_nan(model))
+
+    return for_each_model(price, model, chunk=64)
