@@ -20,9 +20,14 @@ def overridden(*assignments):
     return parse_study(STUDY, dict(map(parse_assignment, assignments)))
 
 
+EXTRAS = {"repairs": "none", "operating_cost": 0.0, "diagnose": False} | {
+    f"{name}_cost_formula": "" for name in ("failure", "planned", "operating")
+}
+
+
 def test_lists_ranges_and_defaults():
     study = parse_study(STUDY)
-    assert study.fixed == {"scale": 1000.0, "planned_cost": 1.0, "family": "weibull", "discount_rate": 0.0}
+    assert study.fixed == {"scale": 1000.0, "planned_cost": 1.0, "family": "weibull", "discount_rate": 0.0} | EXTRAS
     assert {name: list(x) for name, x in study.axes.items()} == {
         "shape": [1, 2.5],
         "failure_cost": [5, 50, 500],
@@ -39,7 +44,7 @@ def test_overrides_reach_fixed_and_swept_parameters():
 
 def test_a_new_family_retires_the_old_parameters():
     study = overridden("family=exponential", "rate=2")
-    assert {*study.fixed, *study.axes} == {"family", "rate", "planned_cost", "failure_cost", "discount_rate"}
+    assert {*study.fixed, *study.axes} == {"family", "rate", "planned_cost", "failure_cost", "discount_rate", *EXTRAS}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
