@@ -10,6 +10,7 @@ from jaxrel.lifetimes.combined import CompetingRisks, Mixture
 from jaxrel.lifetimes.custom import CustomLifetime
 from jaxrel.lifetimes.derived import Shifted
 from jaxrel.lifetimes.families import Exponential, Gamma, Gompertz, LogLogistic, LogNormal, Weibull
+from jaxrel.lifetimes.order_statistics import OrderStatistics
 from jaxrel.lifetimes.renewal import (
     renewal_density,
     renewal_function,
@@ -21,6 +22,7 @@ from jaxrel.policies.block import BlockReplacement
 from jaxrel.policies.compare import Comparison, compare_policies
 from jaxrel.policies.diagnosis import Diagnosis
 from jaxrel.policies.horizon import Totals
+from jaxrel.policies.obsolescence.model import Obsolescence
 from jaxrel.policies.optimum import Optimum
 from jaxrel.policies.repair import MinimalRepair, RepairCostLimit
 from jaxrel.policies.simulation import Simulation
@@ -54,7 +56,9 @@ __all__ = [
     "LogNormal",
     "MinimalRepair",
     "Mixture",
+    "Obsolescence",
     "Optimum",
+    "OrderStatistics",
     "RepairCostLimit",
     "Shifted",
     "Simulation",

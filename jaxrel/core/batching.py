@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +13,34 @@ from jax import Array
 _ACCELERATOR_FACTOR = 64  # a CPU chunk fits the cache; an accelerator wants many more lanes
 
 
+class Table(eqx.Module):
+    """Parameters whose last `rank` axes belong to one parameter set, such as a value for each unit."""
+
+    values: Any
+    rank: int = eqx.field(static=True)
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, Table)
+
+
+def _ranks(tree: Any) -> list[int]:
+    """For each leaf, how many of its last axes do not broadcast."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_table)
+    return [rank for node in nodes for rank in ([node.rank] * len(jax.tree.leaves(node)) if _is_table(node) else [0])]
+
+
 def batch_shape(tree: Any) -> tuple[int, ...]:
     """The shape to which all parameters in `tree` broadcast."""
-    shapes = {getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)}
+    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
+    if not any(shapes):
+        return ()
+    shapes = [shape[: len(shape) - rank] for shape, rank in zip(shapes, _ranks(tree), strict=True)]
     try:
-        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        return np.broadcast_shapes(*set(shapes))
     except ValueError:
-        leaves = jax.tree_util.tree_leaves_with_path(tree)
-        named = [f"{jax.tree_util.keystr(path[-1:]).strip('.')} {np.shape(x)}" for path, x in leaves if np.ndim(x)]
+        names = [jax.tree_util.keystr(path[-1:], simple=True) for path, _ in jax.tree.leaves_with_path(tree)]
+        named = [f"{name} {shape}" for name, shape in zip(names, shapes, strict=True) if shape]
         raise ValueError(f"these shapes do not broadcast together: {', '.join(named)}") from None
 
 
@@ -65,7 +86,11 @@ def _map_rows(function: Callable[[Any], Any], tree: Any, rows: list[Array | None
 
 
 def _flat_rows(model: Any, shape: tuple[int, ...]) -> list[Array | None]:
-    return [jnp.broadcast_to(leaf, shape).ravel() if leaf.ndim else None for leaf in jax.tree.leaves(model)]
+    def rows(leaf: Array, rank: int) -> Array | None:
+        own = leaf.shape[leaf.ndim - rank :]
+        return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own) if leaf.ndim > rank else None
+
+    return list(map(rows, jax.tree.leaves(model), _ranks(model)))
 
 
 def for_each_model(function: Callable[[Any], Any], model: Any, *, chunk: int | None = None) -> Any:

@@ -19,6 +19,11 @@ def as_key(key: Any) -> Array:
     return jax.random.key(key)
 
 
+def draw_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The cumulative hazards at which new units fail. They are never exactly 0, which no law can invert."""
+    return jnp.maximum(jax.random.exponential(key, shape, dtype), jnp.finfo(dtype).eps ** 2)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_gradient(results: Any, advice: str) -> Any:
     """`results`, unless they are being differentiated."""

@@ -1,13 +1,15 @@
 """Laws made from one other law: shifted, residual and equilibrium lives."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.batching import working_dtype
 from jaxrel.core.checks import NON_NEGATIVE, Real, checked, is_traced, require
-from jaxrel.lifetimes.base import LEVELS, MEDIAN, Lifetime, as_lifetime, power_tail, sorted_mesh
-from jaxrel_kernels.quadrature import integrate_panels, running_integral
+from jaxrel.lifetimes.base import LEVELS, Lifetime, as_lifetime, power_tail, sorted_mesh
+from jaxrel_kernels.quadrature import RunningIntegral, integrate_panels, running_integral
 from jaxrel_kernels.safe import by_precision, epsilon
 
 
@@ -97,15 +99,18 @@ class Residual(Lifetime):
 
 # The tail's integral needs narrow panels for as long as survival is representable.
 _TAIL_LEVELS = np.concatenate([LEVELS[LEVELS <= 36], np.arange(47.0, 800.0, 11.0)])
+_LIFT = (200.0, 10.0)
 
 
 class Equilibrium(Lifetime):
     """The stationary remaining life, with density life.sf(t) / life.mean() (Mercier 2008, Eq. 5)."""
 
     life: Lifetime
+    table: tuple[Array, ...] | None = eqx.field(repr=False)
 
     def __init__(self, life: Lifetime) -> None:
         self.life = as_lifetime("life", life)
+        self.table = None
         if not is_traced(life):
             with jax.ensure_compile_time_eval():
                 mean = np.asarray(life.mean())
@@ -115,14 +120,20 @@ class Equilibrium(Lifetime):
     def _smooth(self) -> bool:
         return self.life._smooth
 
+    def _lifted_survival(self, x: Array, log_x: Array) -> Array:
+        """Scaled up, so that the tail's integral does not underflow where survival is about to."""
+        return jnp.exp(by_precision(x, *_LIFT) - self.life._hazards(x, log_x)[0])[None]
+
+    def _prepared(self) -> "Equilibrium":
+        if self.table is not None:
+            return self
+        mesh = sorted_mesh(self.life._landmarks(working_dtype(self), _TAIL_LEVELS))
+        table = tuple(running_integral(self._lifted_survival, mesh, smooth=self._smooth)[1:])
+        return eqx.tree_at(lambda law: law.table, self, table, is_leaf=lambda node: node is None)
+
     def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
-        life, lift, deepest = self.life, by_precision(t, 200.0, 10.0), by_precision(t, 760.0, 65.0)
-
-        def lifted_survival(x: Array, log_x: Array) -> Array:
-            return jnp.exp(lift - life._hazards(x, log_x)[0])[None]
-
-        knots = life._landmarks(t.dtype, _TAIL_LEVELS)
-        integral = running_integral(lifted_survival, sorted_mesh(knots), smooth=life._smooth)
+        life, lift, deepest = self.life, by_precision(t, *_LIFT), by_precision(t, 760.0, 65.0)
+        integral = RunningIntegral(self._lifted_survival, *self._prepared().table or ())
         mesh, flat = integral.mesh, t.ravel()
         inside = (flat > 0) & (flat < mesh[-1])
         cumulative, hazard = life._at(jnp.append(flat, mesh[-1]))
@@ -132,11 +143,11 @@ class Equilibrium(Lifetime):
         total = jnp.where(endless, jnp.nan, after[0] + beyond)
 
         # Integrate whichever side of t is the smaller, so that neither tail cancels.
-        x = jnp.where(inside, flat, knots[0, MEDIAN])
+        x = jnp.where(inside, flat, mesh[mesh.size // 4])
         index = integral.panel_of(x)
         early = x * jnp.exp(lift) < total / 2
         part = integrate_panels(
-            lifted_survival, jnp.where(early, mesh[index], x), jnp.where(early, x, mesh[index + 1])
+            self._lifted_survival, jnp.where(early, mesh[index], x), jnp.where(early, x, mesh[index + 1])
         )[0]
         near_zero = flat == 0
         early |= near_zero

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel.core.accuracy import spoil
 from jaxrel.core.checks import Real, call_elementwise, has_nan
-from jaxrel.core.randomness import without_derivative
+from jaxrel.core.randomness import draw_levels, without_derivative
 from jaxrel.core.status import Status
 from jaxrel.policies.cost_model import CostModel
 from jaxrel.policies.repair import RepairedUnit
@@ -64,11 +64,6 @@ def _running_cost(policy: CostModel, key: Array, age: Array, span: Array, breakd
     return span * jnp.mean(rates * jnp.exp(-policy.discount_rate * x))
 
 
-def _draw_level(key: Array, like: Array) -> Array:
-    """The cumulative hazard at which a new unit fails."""
-    return jnp.maximum(jax.random.exponential(key, dtype=like.dtype), epsilon(like) ** 2)
-
-
 def event_history(
     policy: CostModel, replace_at: Array, horizon: Array | None, key: Array, *, by_calendar: bool
 ) -> History:
@@ -81,7 +76,11 @@ def event_history(
         if isinstance(policy.life, RepairedUnit):
             fails_at, breaks, repair = policy.life._next_failure(failure_key, *unit)
         else:
-            fails_at, breaks, repair = policy.life._inverse(_draw_level(failure_key, zero)), jnp.array(True), zero
+            fails_at, breaks, repair = (
+                policy.life._inverse(draw_levels(failure_key, (), zero.dtype)),
+                jnp.array(True),
+                zero,
+            )
         to_planned = (past.planned + 1) * replace_at - past.clock if by_calendar else replace_at - unit.age
         span = jnp.minimum(fails_at - unit.age, to_planned)
         # A planned replacement that rounding puts just past the horizon still counts.
@@ -112,7 +111,7 @@ def age_cycle(policy: CostModel, replace_at: Array, key: Array) -> History:
     Given the choice, the age at failure keeps its conditional quantile and moves smoothly.
     """
     life, (failure_key, running_key) = policy.life, jax.random.split(key)
-    level = _draw_level(failure_key, replace_at)
+    level = draw_levels(failure_key, (), replace_at.dtype)
     capped = replace_at < jnp.inf
     limit = jnp.where(capped, life._at(jnp.where(capped, replace_at, 1))[0], 1e30)
     failed = level < limit

@@ -20,6 +20,7 @@ LARGEST_ARRAY_BYTES = 2**21
 CHUNK_MEMORY_BYTES = 2**27
 # Dispatch costs nothing measurable beyond this size.
 LARGEST_CHUNK = 2**14
+_PROBE = 7919  # a prime that no model's own axis is likely to have
 
 
 def core_count() -> int:
@@ -70,7 +71,10 @@ def compile_kernel(
 
     if size is not None:
         return compile_for(min(size, count))
-    largest = max([1, *_array_bytes(jax.make_jaxpr(function)(point, fixed).jaxpr)])
+    # Work that all points share does not grow with the chunk, so only arrays with the probe's axis count.
+    probe = {name: jax.ShapeDtypeStruct((_PROBE,), x.dtype) for name, x in point.items()}
+    traced = jax.make_jaxpr(jax.vmap(function, in_axes=(0, None), axis_size=_PROBE))(probe, fixed)
+    largest = max([1, *(size // _PROBE for size in _array_bytes(traced.jaxpr) if size % _PROBE == 0)])
     size = max(1, min(LARGEST_ARRAY_BYTES // largest, LARGEST_CHUNK, math.ceil(count / workers)))
     kernel = compile_for(size)
     if kernel.memory > CHUNK_MEMORY_BYTES and size > 1:

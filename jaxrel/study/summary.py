@@ -1,6 +1,7 @@
 """The tables that sum up a study's results, unless its model has its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from jaxrel.study.display import as_text, doubtful, hold_first, settings_text, s
 from jaxrel.study.rows import axis_names, to_rows
 
 MOST_POINTS_LISTED = 24
+LARGEST_CROSS_TABLE = 400
 
 
 def summary_tables(results: xr.Dataset, headline: Mapping[str, str]) -> dict[str, pd.DataFrame]:
@@ -25,6 +27,18 @@ def summary_tables(results: xr.Dataset, headline: Mapping[str, str]) -> dict[str
         title + (f", at {settings_text(held)}" if held else ""): _cross_section(section, name, axes[:2]),
         "Range over the finite results": _ranges(results),
     }
+
+
+def cross_table(results: xr.Dataset, cells: Callable[[pd.DataFrame], Any]) -> pd.DataFrame | None:
+    """Every point, with the last axis across as papers print them; None if the study has no such shape."""
+    axes = varying_axes(results)
+    if len(axes) < 2 or results.sizes[axes[-1]] > 12 or results["status"].size > LARGEST_CROSS_TABLE:
+        return None
+    points = results.assign(unsolved=doubtful(results)).to_dataframe().reset_index()
+    points["cell"] = np.where(points["unsolved"], "unsolved", cells(points))
+    table = points.pivot(index=axes[:-1], columns=axes[-1], values="cell")
+    table.columns = [as_text(value) for value in table.columns]
+    return table.reset_index().rename(columns={axes[-2]: f"{axes[-2]} \\ {axes[-1]}"})
 
 
 def _cross_section(section: xr.Dataset, name: str, axes: list[str]) -> pd.DataFrame:

@@ -20,6 +20,7 @@ Integrand = Callable[[Array, Array], Array]
 
 NODES = 12
 _SPARE_PANELS = 144
+_BLOCK_ELEMENTS = 2**18
 _EDGE = 1e-6  # probes sit this far inside a panel, clear of a singularity on its edge
 
 
@@ -65,9 +66,12 @@ def integrate_panels(integrand: Integrand, lower: Array, upper: Array) -> Array:
 
 
 def _integrate_with_error(integrand: Integrand, lower: Array, upper: Array, smooth: bool) -> tuple[Array, Array]:
-    fractions, columns = _probed_rule()
-    values = _weighted(integrand, lower, upper, fractions)
-    sums = jnp.matmul(values, columns.astype(upper.dtype), precision="highest")
+    return _judge(_weighted(integrand, lower, upper, _probed_rule()[0]), smooth)
+
+
+def _judge(values: Array, smooth: bool) -> tuple[Array, Array]:
+    """Each panel's integral and its error, from the weighted values at the probed rule's nodes."""
+    sums = jnp.matmul(values, _probed_rule()[1].astype(values.dtype), precision="highest")
     integral, checks = sums[..., 0], jax.lax.stop_gradient(sums)
     misfit = jnp.abs(checks[..., 1]) + jnp.abs(checks[..., 2])
     if smooth:  # the rule has twice the degree of the polynomial whose misfit was measured
@@ -164,3 +168,33 @@ def running_integral(integrand: Integrand, mesh: Array, *, smooth: bool) -> Runn
         mesh = refine(integrand, mesh)
     panels, errors = _integrate_with_error(integrand, mesh[:-1], mesh[1:], smooth)
     return RunningIntegral(integrand, mesh, panels, _sums_before(panels), _sums_before(errors))
+
+
+def integrate_products(
+    terms: Callable[[Array, Array], tuple[list[tuple[Array, Array]], Array]], mesh: Array, *, width: int, smooth: bool
+) -> tuple[list[Array], Array]:
+    """Integrals of a few weights times many functions, as matrix products, a bounded block of panels at a time.
+
+    `terms(t, log t)` gives pairs of (weights by node, nodes by about `width` functions), and rows of probes that are
+    as hard to integrate as the products. Also returns the probes' largest relative error.
+    """
+    fractions, columns = _probed_rule()
+    count = mesh.size - 1
+    blocks = -(-count * fractions.size * width // _BLOCK_ELEMENTS)
+    size = -(-count // min(blocks, count))
+    mesh = jnp.pad(mesh, (0, -count % size), mode="edge")
+
+    def block(edges: tuple[Array, Array]) -> tuple[list[Array], Array, Array]:
+        t, log_t, slope = panel_points(*edges, fractions)
+        pairs, probes = terms(t.ravel(), log_t.ravel())
+        masses = (slope * columns[:, 0].astype(t.dtype)).ravel()
+        integrals, errors = _judge(jax.lax.stop_gradient(probes.reshape(-1, *t.shape) * slope), smooth)
+        sums = [jnp.matmul(weights * masses, functions, precision="highest") for weights, functions in pairs]
+        return sums, jnp.sum(jnp.abs(integrals), axis=-1), jnp.sum(errors, axis=-1)
+
+    if size == count:
+        sums, sizes, errors = block((mesh[:-1], mesh[1:]))
+    else:
+        parts = jax.lax.map(jax.checkpoint(block), (mesh[:-1].reshape(-1, size), mesh[1:].reshape(-1, size)))
+        sums, sizes, errors = jax.tree.map(lambda part: jnp.sum(part, axis=0), parts)
+    return sums, jnp.max(jnp.where(errors == 0, 0, errors / sizes))

@@ -18,7 +18,7 @@ from jaxrel.study.model import Model, Parameter
 from jaxrel.study.models import MODELS
 from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
 from jaxrel.study.study import Study
-from tests.reference import age_policy, weibull_renewal
+from tests.reference import age_policy, mercier, weibull_renewal
 
 # Cheap to compile, with two lifetimes, a count that sets a shape, and an axis of its own.
 TOY = Model(
@@ -89,11 +89,19 @@ def check_used_items(table):
     assert table["replace_at"][1] == pytest.approx(age_policy.optimal_age(stats.weibull_min(2, scale=10), 5, 1))
 
 
+def check_best_strategies(table):
+    for row in table.iloc[::5].itertuples():
+        costs = mercier.costs(10, 2.8, 12, 3.2, 11, row.horizon, 0.3, 1.05, 1, row.extra_energy_rate)
+        assert (row.k, row.cost) == (costs.argmin(), pytest.approx(costs.min(), rel=1e-7))
+
+
 # Each model's init file against an independent reference.
 CHECKS = {
     "age-replacement": check_ages,
     "block-replacement": check_blocks,
     "renewal": check_renewals,
+    "obsolescence": check_best_strategies,
+    "obsolescence-costs": check_horizons,
     "compare-policies": check_comparison,
     "cost-curve": check_curves,
     "finite-horizon": check_horizons,

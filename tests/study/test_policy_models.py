@@ -12,9 +12,21 @@ SWEEPS = Path(__file__).parents[2] / "sweeps"
 def test_lims_table():
     study = read_study(SWEEPS / "lim-used-item.toml")
     (table,) = study.model.summary(study.run()).values()
-    time, cost = map(float, table["shape 1.5"][0].split("/"))
+    time, cost = map(float, table["1.5"][0].split("/"))
     assert (np.ceil(100 * time), cost) == (75, pytest.approx(837.8252, rel=2e-5))
-    assert table["shape 3.0"][7].startswith("now")
+    assert table["3"][7].startswith("now")
+
+
+def test_merciers_table():
+    study = read_study(SWEEPS / "mercier-table.toml")
+    (table,) = study.model.summary(study.run()).values()
+    printed = np.loadtxt(SWEEPS.parent / "tests/reference/mercier-table-1.csv", delimiter=",", skiprows=1)[:, 2]
+    assert np.sum(table.iloc[:, 1:].to_numpy(int).ravel() == printed) == 98
+
+
+@pytest.mark.parametrize("path", sorted(SWEEPS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_shipped_study_is_valid(path):
+    assert read_study(path).model.name in path.read_text()
 
 
 def test_repairs():

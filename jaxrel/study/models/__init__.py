@@ -1,6 +1,7 @@
 """The models that a study file can name. To add one, write its `Model` and list it here."""
 
 from jaxrel.study.model import Model
+from jaxrel.study.models.obsolescence import OBSOLESCENCE, OBSOLESCENCE_COSTS
 from jaxrel.study.models.renewal import RENEWAL
 from jaxrel.study.models.replacement import (
     AGE_REPLACEMENT,
@@ -21,6 +22,8 @@ MODELS = {
         COST_CURVE,
         FINITE_HORIZON,
         USED_ITEM,
+        OBSOLESCENCE,
+        OBSOLESCENCE_COSTS,
         RENEWAL,
     )
 }

@@ -9,15 +9,13 @@ import xarray as xr
 from jaxrel.core.checks import NON_NEGATIVE, checked
 from jaxrel.core.status import Status
 from jaxrel.policies.used_item import CRITERIA, UsedItemReplacement
-from jaxrel.study.display import doubtful, varying_axes
 from jaxrel.study.model import Model, Parameter, Values
 from jaxrel.study.models.lifetime import build_lifetime, lifetime_parameters
 from jaxrel.study.models.replacement import DIAGNOSE, optimum_outputs
 from jaxrel.study.models.unit import DISCOUNT_RATE, FAILURE_COST, PLANNED_COST
-from jaxrel.study.summary import summary_tables
+from jaxrel.study.summary import cross_table, summary_tables
 
 _HEADLINE = {"replace_at": "Best time after purchase", "cost_rate": "Cost per unit time"}
-_LARGEST_TABLE = 200
 
 
 def _build(values: Values) -> tuple[Any, bool, Any]:
@@ -35,15 +33,14 @@ def _evaluate(built: tuple[Any, bool, Any]) -> dict[str, Any]:
 
 def _summary(results: xr.Dataset) -> dict[str, pd.DataFrame]:
     """As Lim's tables: the last axis across, and the time and cost in each cell."""
-    axes = varying_axes(results)
-    if len(axes) < 2 or results["status"].size > _LARGEST_TABLE or "break_even_price" in results:
-        return summary_tables(results, _HEADLINE)
-    points = results.assign(unsolved=doubtful(results)).to_dataframe().reset_index()
-    times = np.where(points["status"] == Status.REPLACE_NOW, "now", points["replace_at"].map("{:.4f}".format))
-    points["cell"] = np.where(points["unsolved"], "unsolved", times + points["cost_rate"].map(" / {:.4f}".format))
-    table = points.pivot(index=axes[:-1], columns=axes[-1], values="cell")
-    table.columns = [f"{axes[-1]} {value}" for value in table.columns]
-    return {"Best time after purchase (replace_at) / its cost rate": table.reset_index()}
+
+    def cells(points: pd.DataFrame) -> Any:
+        times = np.where(points["status"] == Status.REPLACE_NOW, "now", points["replace_at"].map("{:.4f}".format))
+        return times + points["cost_rate"].map(" / {:.4f}".format)
+
+    table = None if "break_even_price" in results else cross_table(results, cells)
+    title = "Best time after purchase (replace_at) / its cost rate"
+    return summary_tables(results, _HEADLINE) if table is None else {title: table}
 
 
 USED_ITEM = Model(

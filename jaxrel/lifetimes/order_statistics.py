@@ -1,0 +1,223 @@
+"""The first, second, ..., last failure among a group of independent units."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, resolve_tolerance, spoil
+from jaxrel.core.batching import Table, batch_shape, for_each_curve, for_each_model, working_dtype
+from jaxrel.core.checks import DURATION, NON_NEGATIVE, Real, checked, checked_count, has_nan, is_traced
+from jaxrel.core.compilation import compiled
+from jaxrel.lifetimes.base import Lifetime, as_lifetime, sorted_mesh
+from jaxrel_kernels.escalation import escalate
+from jaxrel_kernels.order_statistics import (
+    at_least,
+    binomial_counts,
+    fewer_than,
+    poisson_binomial_counts,
+    resolving_levels,
+)
+from jaxrel_kernels.quadrature import integrate_products, refine
+from jaxrel_kernels.safe import by_precision
+
+_PILOT_LEVELS = np.array([0, 1e-14, 1e-10, 1e-7, 1e-5, 1e-3, 0.01, 0.05, 0.15, 0.4, 0.8, 1.5, 3, 6, 12, 24, 48])
+_HEAVY_LEVELS = np.array([48, 64, 90, 130, 200, 300, 450, 700.0])
+_PILOT_POINTS = 256
+
+
+class OrderStatistics(eqx.Module):
+    """The ordered failure times U_1:n < ... < U_n:n of n independent units. Results have a last axis K = 1..n.
+
+    Args:
+        life: One law for all units, or a list with one law a unit.
+        units: n. A list, or `ages`, gives it too.
+        ages: Each unit's present age, along a last axis: the units' laws are then `life.residual(age)`.
+    """
+
+    life: Lifetime | None
+    groups: tuple[Table, ...]  # unlike units; those of one structure are stacked, so that they compile once
+    units: int = eqx.field(static=True)
+
+    def __init__(self, life: Lifetime | Sequence[Lifetime], *, units: int | None = None, ages: Real | None = None):
+        self.life, self.groups = None, ()
+        if isinstance(life, (list, tuple)):
+            if ages is not None:
+                raise ValueError("give ages with one law, or a list of laws, but not both")
+            self.groups, count, source = _stack(life), len(life), "the list of laws"
+        elif ages is not None:
+            ages = checked("ages", ages, NON_NEGATIVE)
+            if not np.ndim(ages):
+                raise ValueError("ages must hold one age a unit; for one common age use life.residual(age)")
+            count, source = ages.shape[-1], "ages"
+            each = jax.tree.map(lambda leaf: _for_each_unit(leaf, count), as_lifetime("life", life))
+            self.groups = (Table(each.residual(ages), rank=1),)
+        else:
+            self.life, count = as_lifetime("life", life), checked_count("units", units, 1)
+        self.units = checked_count("units", count if units is None else units, 1)
+        if count != self.units:
+            raise ValueError(f"{source} must have one entry for each of the {self.units} units, got {count}")
+        batch_shape(self)
+
+    def cdf(self, t: Real) -> Array:
+        """Probability that the K-th failure has happened by t."""
+        return _at_times(self, checked("t", t, NON_NEGATIVE), "cdf")
+
+    def sf(self, t: Real) -> Array:
+        """Probability that the K-th failure comes after t."""
+        return _at_times(self, checked("t", t, NON_NEGATIVE), "sf")
+
+    def pdf(self, t: Real) -> Array:
+        """Density of the K-th failure's time."""
+        return _at_times(self, checked("t", t, NON_NEGATIVE), "pdf")
+
+    def mean(self, up_to: Real = np.inf, *, with_error: bool = False) -> Any:
+        """E[min(U_K:n, up_to)], to 1e-7 relative or else NaN; `with_error` gives an `Estimate` instead."""
+        model = (self, checked("up_to", up_to, DURATION))
+        return cheapest_first(partial(_waits, model, "mean"), model, with_error)
+
+    def normalized_spacings(self, up_to: Real = np.inf, *, with_error: bool = False) -> Any:
+        """E[D_K] = (n - K) E[U_K+1:n - U_K:n] for K = 0..n-1, with both times cut at `up_to`."""
+        model = (self, checked("up_to", up_to, DURATION))
+        return cheapest_first(partial(_waits, model, "spacings"), model, with_error)
+
+    @property
+    def _smooth(self) -> bool:
+        return all(life._smooth for life in ([self.life] if self.life else [group.values for group in self.groups]))
+
+    def _prepared(self) -> "OrderStatistics":
+        return self if self.life is None else eqx.tree_at(lambda order: order.life, self, self.life._prepared())
+
+    def _each(self, function: Callable[[Lifetime], Array]) -> Array:
+        """`function` of each unlike unit's law, along a last axis."""
+        return jnp.concatenate([jax.vmap(function, out_axes=-1)(group.values) for group in self.groups], axis=-1)
+
+    def _counts(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        """P(j units have failed) for j = 0..n, and the density of the K-th failure for K = 1..n."""
+        if self.life is not None:
+            cumulative, hazard = self.life._hazards(t, log_t)
+            counts = binomial_counts(cumulative, self.units)
+            return counts, counts[:, :-1] * hazard[:, None] * np.arange(self.units, 0, -1).astype(t.dtype)
+        cumulative, hazard = self._each(lambda life: jnp.stack(life._hazards(t, log_t)))
+        counts, slope = jax.jvp(poisson_binomial_counts, (cumulative,), (hazard,))
+        # Each density is a sum of slopes, taken over the side that does not cancel.
+        return counts, jnp.where(at_least(counts) < 0.5, at_least(slope), -fewer_than(slope))
+
+    def _mesh(self, *, endless: bool) -> Array:
+        """Times that resolve every order statistic, found by reading the mean share failed off a pilot grid."""
+        fixed, dtype = jax.lax.stop_gradient(self), working_dtype(self)
+        levels = np.concatenate([_PILOT_LEVELS[:-1], _HEAVY_LEVELS]) if endless else _PILOT_LEVELS
+        if fixed.life is not None:
+            knots, corners = fixed.life._landmarks(dtype, levels).T, fixed.life._corners()
+            pilot = jnp.sort(knots.ravel())
+            level = fixed.life._at(pilot)[0]
+        else:
+            knots = fixed._each(lambda life: jnp.max(life._landmarks(dtype, levels), axis=0))
+            corners = [corner for group in fixed.groups for corner in jax.vmap(lambda x: x._corners())(group.values)]
+            ranks = np.linspace(0, knots.size - 1, min(_PILOT_POINTS, knots.size)).astype(int)
+            pilot = jnp.sort(knots.ravel())[ranks]
+            level = -jnp.log(jnp.mean(jnp.exp(-fixed._each(lambda life: life._at(pilot)[0])), axis=-1))
+        last = jnp.max(knots, axis=1)
+        wanted = np.log(resolving_levels(self.units, 1.0 if self.life else 2.0)).astype(dtype)
+        log_level = jax.lax.cummax(jnp.log(jnp.clip(level, 1e-30, 1e4)))
+        times = jnp.exp(jnp.interp(wanted, log_level, jnp.log(jnp.maximum(pilot, jnp.finfo(dtype).tiny))))
+        tail = last[_PILOT_LEVELS.size - 1 :]
+        return jnp.concatenate([times, tail, *(jnp.maximum(jnp.ravel(corner), 0) for corner in corners)])
+
+    def _integrate(
+        self, weights: Callable[[Array], tuple[Array, Array]], mesh: Array, end: Array, *, adaptive: bool
+    ) -> tuple[Array, Array, Array]:
+        """Integrals of weight * P(j failed) for j = 0..n, and of weights * the K-th failure's density.
+
+        `weights(t)` gives the first weight, and rows of the others. Also returns the errors' relative size.
+        """
+        stride = max(2, round(np.sqrt(self.units)))
+
+        def terms(t: Array, log_t: Array) -> tuple[list[tuple[Array, Array]], Array]:
+            (counts, density), (on_counts, on_density) = self._counts(t, log_t), weights(t)
+            # A comb of terms has peaks wherever any term has, so its error stands for all of theirs.
+            combs = [jnp.sum(counts[:, :-1:stride], axis=1), jnp.sum(density[:, ::stride], axis=1)]
+            probes = jnp.concatenate([(on_counts * combs[0])[None], on_density * combs[1]])
+            return [(on_counts[None], counts), (on_density, density)], probes
+
+        mesh = jax.lax.stop_gradient(mesh)
+        if adaptive:
+            mesh = refine(lambda t, log_t: terms(t, log_t)[1], mesh)
+        # The whole mesh stretches with its end, so that a singularity there moves along with the nodes.
+        fixed_end = jax.lax.stop_gradient(end)
+        mesh = jnp.where(fixed_end > 0, mesh * (end / jnp.where(fixed_end > 0, fixed_end, 1)), mesh)
+        (waits, events), error = integrate_products(terms, mesh, width=self.units, smooth=self._smooth)
+        return waits[0], events, error
+
+    def _beyond(self, end: Array) -> Array:
+        """The integral of P(j failed) past `end`, for j = 0..n-1, where only a power law is left."""
+        ends = end * jnp.array([0.5, 1], end.dtype)
+        before, last = self._counts(ends, jnp.log(ends))[0][:, :-1]
+        # Convolution by FFT leaves rounding noise where the terms have long vanished.
+        alive = jnp.sum(jnp.exp(-self._each(lambda life: life._at(ends[1:])[0]))) if self.groups else 1
+        left = (last > by_precision(end, 1e-140, 1e-17)) & (last <= 2 * alive)
+        power = jnp.log2(jnp.where(left, before, 4) / jnp.where(left, last, 1))
+        return jnp.where(left, jnp.where(power > 1 + 1e-9, end * last / (power - 1), jnp.inf), 0)
+
+
+def _for_each_unit(leaf: Any, count: int) -> Any:
+    numpy = jnp if is_traced(leaf) else np
+    return numpy.broadcast_to(numpy.asarray(leaf)[..., None], (*np.shape(leaf), count))
+
+
+def _stack(lives: Sequence[Lifetime]) -> tuple[Table, ...]:
+    by_structure = defaultdict(list)
+    for index, life in enumerate(lives):
+        leaves, structure = jax.tree.flatten(as_lifetime(f"the law of unit {index}", life))
+        if not leaves:
+            raise ValueError(f"the law of unit {index} needs at least one named parameter to be in a list")
+        by_structure[structure].append(leaves)
+    numpy: Any = jnp if is_traced(list(by_structure.values())) else np
+    return tuple(
+        Table(
+            jax.tree.unflatten(
+                structure, [numpy.stack(numpy.broadcast_arrays(*column), -1) for column in zip(*rows, strict=True)]
+            ),
+            rank=1,
+        )
+        for structure, rows in by_structure.items()
+    )
+
+
+@compiled(2)
+def _at_times(order: OrderStatistics, t: Real, quantity: str) -> Array:
+    def curve(order: OrderStatistics, t: Array) -> Array:
+        counts, density = order._counts(t, jnp.log(jax.lax.stop_gradient(t)))
+        value = density if quantity == "pdf" else at_least(counts) if quantity == "cdf" else fewer_than(counts)
+        return spoil(value, (has_nan(order) | jnp.isnan(t))[:, None])
+
+    return for_each_curve(curve, order, t, chunk=16)
+
+
+@compiled(1, 2)
+def _waits(model: tuple[OrderStatistics, Real], quantity: str, attempts: int) -> Outcome:
+    def one(model: tuple[OrderStatistics, Array]) -> Outcome:
+        order, up_to = model[0]._prepared(), model[1]
+        knots = order._mesh(endless=True)
+        end = jnp.minimum(up_to, jnp.max(knots))
+        mesh = sorted_mesh(jnp.minimum(knots, end))
+        beyond = jnp.where(up_to == jnp.inf, order._beyond(jnp.max(knots)), 0)
+
+        def attempt(adaptive: bool, wanted: Array) -> tuple[Estimate, Array]:
+            waits, _, error = order._integrate(lambda t: (jnp.ones_like(t), t[None][:0]), mesh, end, adaptive=adaptive)
+            waits = waits[:-1] + beyond
+            value = jnp.cumsum(waits) if quantity == "mean" else waits * np.arange(order.units, 0, -1).astype(end.dtype)
+            size = jnp.max(jnp.where(jnp.isinf(value), 0, value))
+            return Estimate(value, jnp.full_like(value, error * size)), ~(
+                error <= resolve_tolerance(None, end)
+            ) & ~has_nan(model)
+
+        return outcome(*escalate(attempt, (False, True)[:attempts]), has_nan(model))
+
+    return for_each_model(one, model, chunk=8)

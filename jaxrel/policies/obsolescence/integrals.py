@@ -1,0 +1,124 @@
+"""The expectations in Mercier's Theorem 4. They depend on the lifetimes and the discount, and on no cost."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import resolve_tolerance, spoil
+from jaxrel.core.batching import for_each_model
+from jaxrel.core.checks import Real, has_nan
+from jaxrel.lifetimes.base import MEDIAN, Lifetime, sorted_mesh
+from jaxrel.lifetimes.order_statistics import OrderStatistics
+from jaxrel.lifetimes.renewal import CURVES_A_CHUNK, discount_knots, solve_for_law
+from jaxrel_kernels import renewal
+from jaxrel_kernels.escalation import escalate
+from jaxrel_kernels.renewal import Grid
+from jaxrel_kernels.safe import annuity
+
+# Times before the horizon, in new-type median lives, around which the renewal function bends.
+_BEFORE_THE_END = np.array([2e-3, 0.03, 0.2, 0.55, 0.9, 1.3, 1.9, 2.8, 4.5])
+
+
+class Integrals(NamedTuple):
+    """Discounted expectations over [0, horizon]. The first three have a last axis K = 1..n.
+
+    With an endless horizon and no discounting, renewals are counted relative to a unit that is new at time 0.
+    """
+
+    reached: Array  # that the K-th failure of an old unit happens
+    renewals: Array  # failures of a new unit that is installed then
+    waits: Array  # time spent with exactly K - 1 old units failed
+    from_new: Array  # failures of a new unit that is installed at time 0
+    duration: Array  # of the horizon
+    renewal_rate: Array  # of a new unit in the long run
+    error: Array  # relative
+    missed: Array
+
+
+def _discounted_renewals(
+    life: Lifetime, knots: Array, rate: Array, horizon: Array, grid: Grid, wanted: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """Discounted failures of a new unit within any time up to the horizon, and their error."""
+
+    def curves(x: Array, log_x: Array) -> Array:
+        discount, survival = jnp.exp(-rate * x), jnp.exp(-life._hazards(x, log_x)[0])
+        return jnp.stack([discount * survival, discount * (1 - survival)])
+
+    def transfer(s: Array, transforms: Array, one: Array, width: Array) -> Array:
+        survival, failure = transforms
+        return failure / s * (rate * width + (s + rate * width) * failure / survival)
+
+    def first_term(x: Array) -> tuple[Array, Array]:
+        failed = -jnp.expm1(-life._at(x)[0])
+        return failed * jnp.exp(-rate * x), failed * (rate * x + failed / jnp.maximum(1 - failed, 1e-30))
+
+    tops = renewal.window_tops(horizon)
+    first, bound = first_term(tops)
+    # Errors in a short window reach only the few units that are installed that close to the horizon.
+    needed = wanted & (bound * jnp.minimum(1, tops / jnp.minimum(horizon, knots[0, MEDIAN])) > 1e-10 * jnp.max(first))
+    solution = solve_for_law(knots, curves, transfer, tops / 0.999, needed, grid, discount_knots(rate))
+
+    def at(x: Array) -> tuple[Array, Array]:
+        first, bound = first_term(x)
+        rest, error = solution.at(x, bound)
+        return first + rest, jax.lax.stop_gradient(error)
+
+    return at
+
+
+def _one_fleet(model: tuple[OrderStatistics, Lifetime, Array, Array], attempts: int, endless: bool) -> Integrals:
+    old, new, rate, horizon = model[0]._prepared(), *model[1:]
+    invalid, tolerance = has_nan(model), resolve_tolerance(None, horizon)
+    knots, old_knots = new._landmarks(horizon.dtype), old._mesh(endless=endless)
+    last = jnp.max(old_knots)
+    forever = (horizon == jnp.inf) & (rate == 0)
+    t = jnp.where(forever | invalid, last, jnp.minimum(horizon, jax.lax.stop_gradient(50 / rate)))
+    renewal_rate = 1 / new._mean() if endless else jnp.zeros_like(t)
+    end = jnp.minimum(t, last)
+    closing = jnp.maximum(t - jnp.minimum(t, knots[0, MEDIAN]) * _BEFORE_THE_END.astype(t.dtype), 0)
+    mesh = sorted_mesh(
+        jax.lax.stop_gradient(jnp.minimum(jnp.concatenate([old_knots, closing, discount_knots(rate)[2:8:2]]), end))
+    )
+
+    def attempt(setting: tuple[Grid, bool], wanted: Array) -> tuple[tuple[Array, ...], Array]:
+        grid, adaptive = setting
+        renewals = _discounted_renewals(new, knots, rate, jnp.where(t > 0, t, 1), grid, wanted & ~invalid & ~forever)
+
+        def weights(u: Array) -> tuple[Array, Array]:
+            discount = jnp.exp(-rate * u)
+            later = jnp.where(forever, 0, renewals(jnp.maximum(t - u, 1e-20 * knots[0, MEDIAN]))[0])
+            return discount, jnp.stack([discount, discount * later])
+
+        waits, (reached, later), error = old._integrate(weights, mesh, end, adaptive=adaptive)
+        values, errors = renewals(jnp.append(t, jnp.maximum(t - mesh, 0)))
+        from_new = jnp.where(forever, 0, values[0])
+        # The renewal function's errors count as far as old units fail at the matching times.
+        share = jnp.append(
+            1, jnp.where(mesh < end, jnp.minimum(1, 4 * (t - mesh) / jnp.minimum(t, knots[0, MEDIAN])), 0)
+        )
+        error += jnp.where(forever | (t == 0), 0, jnp.max(errors * share) / (from_new + reached[0] + 1e-30))
+        return (reached, later, waits[:-1], from_new, error), ~(error <= tolerance) & ~invalid
+
+    grids = renewal.grids_for(tolerance, smooth=new._smooth, single=t.dtype.itemsize == 4)
+    (reached, later, waits, from_new, error), missed = escalate(
+        attempt, list(zip(grids, (False, True), strict=True))[:attempts]
+    )
+    if endless:  # Proposition 5
+        waits += jnp.where(forever, old._beyond(last), 0)
+        reached = jnp.where(forever, 1, reached)
+    duration = jnp.where(forever, jnp.inf, annuity(rate, t))
+    return Integrals(
+        spoil(reached, invalid), later, waits, spoil(from_new, invalid), duration, renewal_rate, error, missed
+    )
+
+
+def fleet_integrals(
+    old: OrderStatistics, new: Lifetime, rate: Real, horizon: Real, attempts: int, endless: bool
+) -> Integrals:
+    """For every combination of lifetimes, discount and horizon. Unless `endless`, the horizon is known to be finite."""
+    chunk = max(1, CURVES_A_CHUNK * 100 // max(100, old.units))
+    return for_each_model(lambda model: _one_fleet(model, attempts, endless), (old, new, rate, horizon), chunk=chunk)

@@ -1,0 +1,82 @@
+"""The law of the number of failed units, from which all order statistics follow.
+
+The K-th failure has happened by a time if at least K units have failed by then. So one vector of binomial terms
+and a cumulative sum give every K at once, with no incomplete beta function.
+"""
+
+import math
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel_kernels.safe import safe_log
+
+_DIRECT = 64  # units that are convolved term by term, which keeps the tails' relative accuracy
+
+
+@cache
+def _log_binomial(units: int) -> np.ndarray:
+    factorials = np.array([math.lgamma(count + 1) for count in range(units + 1)])
+    return factorials[-1] - factorials - factorials[::-1]
+
+
+def binomial_counts(cumulative_hazard: Array, units: int) -> Array:
+    """P(j of `units` identical units have failed), j = 0..units along a new last axis."""
+    level = jnp.minimum(cumulative_hazard, 1e4)[..., None]
+    failed, count = -jnp.expm1(-level), np.arange(units + 1).astype(level.dtype)
+    # One factor of `failed` stays outside the logarithm, to keep the slope where nothing has failed yet.
+    logs = np.maximum(count - 1, 0) * jnp.maximum(safe_log(failed), -1e4) - (units - count) * level
+    return jnp.exp(logs + _log_binomial(units).astype(level.dtype)) * (failed * (count > 0) + (count == 0))
+
+
+def poisson_binomial_counts(cumulative_hazards: Array) -> Array:
+    """As `binomial_counts`, for unlike units along the last axis. O(n log^2 n) past a few dozen units."""
+    *batch, units = cumulative_hazards.shape
+    groups = 1 << max(0, math.ceil(math.log2(units / _DIRECT)))
+    size = -(-units // groups)
+    levels = jnp.pad(cumulative_hazards, [(0, 0)] * len(batch) + [(0, groups * size - units)])
+    levels = jnp.moveaxis(levels.reshape(*batch, groups, size), -1, 0)[..., None]
+
+    def add_unit(counts: Array, chances: tuple[Array, Array]) -> tuple[Array, None]:
+        one_more = jnp.concatenate([jnp.zeros_like(counts[..., :1]), counts[..., :-1]], axis=-1)
+        return counts * chances[0] + one_more * chances[1], None
+
+    start = jnp.zeros((*batch, groups, size + 1), levels.dtype).at[..., 0].set(1)
+    counts = jax.lax.scan(add_unit, start, (jnp.exp(-levels), -jnp.expm1(-levels)))[0]
+    while counts.shape[-2] > 1:
+        length = 2 * counts.shape[-1] - 1
+        padded = _fast_length(length)
+        spectra = jnp.fft.rfft(counts, padded)
+        counts = jnp.fft.irfft(spectra[..., ::2, :] * spectra[..., 1::2, :], padded)[..., :length]
+    counts = counts[..., 0, : units + 1]
+    return counts if groups == 1 else jnp.maximum(counts, 0)
+
+
+def _fast_length(least: int) -> int:
+    return min(odd << max(0, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 15))
+
+
+def at_least(counts: Array) -> Array:
+    """P(K or more), K = 1..n."""
+    return jax.lax.cumsum(counts[..., 1:], axis=counts.ndim - 1, reverse=True)
+
+
+def fewer_than(counts: Array) -> Array:
+    """P(fewer than K), K = 1..n."""
+    return jnp.cumsum(counts[..., :-1], axis=-1)
+
+
+@cache
+def resolving_levels(units: int, density: float) -> np.ndarray:
+    """Cumulative hazards between which a Gauss panel resolves every order statistic.
+
+    In arcsin(sqrt(F)) all their peaks have the same width, 1 / (2 sqrt(n)), so the panels are even in that.
+    """
+    panels = math.ceil(density * (0.9 * math.sqrt(units) + 2))
+    middle = -2 * np.log(np.cos(np.pi / 2 * np.arange(1, panels) / panels))
+    return np.concatenate(
+        [middle[0] * np.array([1e-9, 1e-5, 3e-3, 0.1]), middle, middle[-1] + np.array([2, 6, 14, 30])]
+    )
