@@ -99,11 +99,11 @@ class OrderStatistics(eqx.Module):
         return jnp.concatenate([jax.vmap(function, out_axes=-1)(group.values) for group in self.groups], axis=-1)
 
     def _counts(self, t: Array, log_t: Array) -> tuple[Array, Array]:
-        """P(j units have failed) for j = 0..n, and the density of the K-th failure for K = 1..n."""
+        """P(j units have failed) for j = 0..n, and the density of the K-th failure for K = 1..n, down the rows."""
         if self.life is not None:
             cumulative, hazard = self.life._hazards(t, log_t)
             counts = binomial_counts(cumulative, self.units)
-            return counts, counts[:, :-1] * hazard[:, None] * np.arange(self.units, 0, -1).astype(t.dtype)
+            return counts, counts[:-1] * hazard * np.arange(self.units, 0, -1).astype(t.dtype)[:, None]
         cumulative, hazard = self._each(lambda life: jnp.stack(life._hazards(t, log_t)))
         counts, slope = jax.jvp(poisson_binomial_counts, (cumulative,), (hazard,))
         # Each density is a sum of slopes, taken over the side that does not cancel.
@@ -142,7 +142,7 @@ class OrderStatistics(eqx.Module):
         def terms(t: Array, log_t: Array) -> tuple[list[tuple[Array, Array]], Array]:
             (counts, density), (on_counts, on_density) = self._counts(t, log_t), weights(t)
             # A comb of terms has peaks wherever any term has, so its error stands for all of theirs.
-            combs = [jnp.sum(counts[:, :-1:stride], axis=1), jnp.sum(density[:, ::stride], axis=1)]
+            combs = [jnp.sum(counts[:-1:stride], axis=0), jnp.sum(density[::stride], axis=0)]
             probes = jnp.concatenate([(on_counts * combs[0])[None], on_density * combs[1]])
             return [(on_counts[None], counts), (on_density, density)], probes
 
@@ -158,7 +158,7 @@ class OrderStatistics(eqx.Module):
     def _beyond(self, end: Array) -> Array:
         """The integral of P(j failed) past `end`, for j = 0..n-1, where only a power law is left."""
         ends = end * jnp.array([0.5, 1], end.dtype)
-        before, last = self._counts(ends, jnp.log(ends))[0][:, :-1]
+        before, last = self._counts(ends, jnp.log(ends))[0][:-1].T
         # Convolution by FFT leaves rounding noise where the terms have long vanished.
         alive = jnp.sum(jnp.exp(-self._each(lambda life: life._at(ends[1:])[0]))) if self.groups else 1
         left = (last > by_precision(end, 1e-140, 1e-17)) & (last <= 2 * alive)
@@ -195,7 +195,7 @@ def _at_times(order: OrderStatistics, t: Real, quantity: str) -> Array:
     def curve(order: OrderStatistics, t: Array) -> Array:
         counts, density = order._counts(t, jnp.log(jax.lax.stop_gradient(t)))
         value = density if quantity == "pdf" else at_least(counts) if quantity == "cdf" else fewer_than(counts)
-        return spoil(value, (has_nan(order) | jnp.isnan(t))[:, None])
+        return spoil(value, has_nan(order) | jnp.isnan(t)).T
 
     return for_each_curve(curve, order, t, chunk=16)
 

@@ -18,6 +18,7 @@ from jaxrel_kernels import renewal
 from jaxrel_kernels.escalation import escalate
 from jaxrel_kernels.lattice import Curves
 from jaxrel_kernels.renewal import Grid
+from jaxrel_kernels.safe import rows
 
 CURVES_A_CHUNK = 8
 _SIXTEENTH, _EIGHTY_FOURTH = (int(np.searchsorted(LEVELS, level)) for level in (0.17, 1.85))
@@ -105,7 +106,7 @@ def solve_for_law(
 def renewal_curves(cumulative_hazard: Array, discounting: Array, forcing: Array) -> Array:
     """The curves whose transforms `later_cycles` takes. `discounting` is the rate times the age."""
     discount, survival = jnp.exp(-discounting), jnp.exp(-cumulative_hazard)
-    return jnp.stack([discount * survival, discount * (1 - survival), forcing])
+    return rows(discount * survival, discount * (1 - survival), forcing)
 
 
 def later_cycles(transforms: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxrel.policies.operating import rate_given_survival
 from jaxrel.policies.optimum import Cycle, Optimum, global_minimum
 from jaxrel.policies.repair import RepairedUnit
 from jaxrel_kernels.quadrature import RunningIntegral, running_integral
-from jaxrel_kernels.safe import by_precision
+from jaxrel_kernels.safe import by_precision, rows
 
 
 class AtAge(NamedTuple):
@@ -144,7 +144,7 @@ class CostModel(eqx.Module):
         def integrand(t: Array, log_t: Array) -> Array:
             at = self._at_age(t, log_t)
             alive = jnp.exp(-at.cumulative - rate * t)
-            return jnp.stack([alive * at.spending, alive])
+            return rows(alive * at.spending, alive)
 
         integral = running_integral(integrand, self._mesh(knots), smooth=self._smooth)
 

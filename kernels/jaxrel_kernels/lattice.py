@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel_kernels.quadrature import gauss_rule, panel_points
-from jaxrel_kernels.safe import pick
 
 Curves = Callable[[Array, Array], Array]
 """Maps flat arrays (x, log x), in cells, to values with one leading row for each curve."""
@@ -36,9 +35,9 @@ def _lagrange_coefficients(count: int) -> np.ndarray:
 
 
 def lagrange_weights(fraction: Any, count: int) -> Any:
-    """Along a new last axis, the weights of the `count` lattice points around a `fraction` of a cell."""
-    weights, *rest = _lagrange_coefficients(count).astype(fraction.dtype)
-    offset = fraction[..., None] - 0.5
+    """Along a new first axis, the weights of the `count` lattice points around a `fraction` of a cell."""
+    weights, *rest = _lagrange_coefficients(count).astype(fraction.dtype).reshape(count, count, *[1] * fraction.ndim)
+    offset = fraction - 0.5
     for coefficients in rest:
         weights = weights * offset + coefficients
     return weights
@@ -55,7 +54,7 @@ def _near_origin() -> tuple[np.ndarray, np.ndarray]:
     nodes = np.concatenate([_GRADING[1] * u**2, graded.ravel(), (cells + cell_u).ravel()])
     masses = np.concatenate([_GRADING[1] * 2 * u * w, (graded * widths * w).ravel(), np.tile(cell_w, cells.size)])
     matrix = np.zeros((nodes.size, _NEAR + 2 * _SPREAD))
-    for offset, weight in enumerate(lagrange_weights(nodes % 1, _SPREAD).T):
+    for offset, weight in enumerate(lagrange_weights(nodes % 1, _SPREAD)):
         matrix[np.arange(nodes.size), nodes.astype(int) + offset] = masses * weight
     return nodes, matrix[:, : LEAD + _NEAR]
 
@@ -114,12 +113,12 @@ def _project(curves: Curves, cells: int, knots: Array) -> Array:
     )
     index = piece_cells.astype(jnp.int32)
     plain = jnp.ones(cells, dtype).at[index].set(0)
-    stencil = (lagrange_weights(cell_u, _SPREAD) * cell_w[:, None]).astype(dtype)
-    by_cell = jnp.einsum("qs,kqc->kcs", stencil, values[:, x.size :].reshape(-1, 4, cells), precision="highest")
-    masses = values[:, : x.size].reshape(-1, *x.shape) * (slope * w.astype(dtype))
-    pieces = jnp.sum(masses[..., None] * lagrange_weights(x - piece_cells[:, None], _SPREAD), axis=-2)
-    by_cell = (by_cell * plain[:, None]).at[:, index].add(pieces, mode="promise_in_bounds", wrap_negative_indices=False)
-    shifted = [jnp.pad(by_cell[..., k], ((0, 0), (k, _SPREAD - k))) for k in range(_SPREAD)]
+    stencil = (lagrange_weights(cell_u, _SPREAD) * cell_w).astype(dtype)
+    by_cell = jnp.einsum("sq,kqc->ksc", stencil, values[:, x.size :].reshape(-1, 4, cells), precision="highest")
+    masses = values[:, : x.size].reshape(-1, 1, *x.shape) * (slope * w.astype(dtype)[:, None])
+    pieces = jnp.sum(masses * lagrange_weights(x - piece_cells, _SPREAD), axis=-2)
+    by_cell = (by_cell * plain).at[..., index].add(pieces, mode="promise_in_bounds", wrap_negative_indices=False)
+    shifted = [jnp.pad(by_cell[:, k], ((0, 0), (k, _SPREAD - k))) for k in range(_SPREAD)]
     return sum(shifted[1:], shifted[0])[:, : LEAD + cells]
 
 
@@ -127,8 +126,9 @@ def interpolate(table: Array, row: Array, position: Array) -> Array:
     """Values of `table[row]` at fractional positions, which must be at least five cells from either end."""
     cell = jnp.floor(position)
     first = row * table.shape[1] + cell.astype(row.dtype) - (_STENCIL // 2 - 1)
-    values = pick(table.ravel(), first[:, None] + np.arange(_STENCIL, dtype=row.dtype))
-    return jnp.sum(values * lagrange_weights(position - cell, _STENCIL), axis=-1)
+    windows = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
+    values = jax.lax.gather(table.ravel(), first[:, None], windows, (_STENCIL,), mode="promise_in_bounds").T
+    return jnp.sum(values * lagrange_weights(position - cell, _STENCIL), axis=0)
 
 
 def midpoints(values: Array) -> Array:

@@ -24,16 +24,19 @@ def _log_binomial(units: int) -> np.ndarray:
 
 
 def binomial_counts(cumulative_hazard: Array, units: int) -> Array:
-    """P(j of `units` identical units have failed), j = 0..units along a new last axis."""
-    level = jnp.minimum(cumulative_hazard, 1e4)[..., None]
-    failed, count = -jnp.expm1(-level), np.arange(units + 1).astype(level.dtype)
+    """P(j of `units` identical units have failed), j = 0..units down the rows, for a vector of hazards."""
+    level = jnp.minimum(cumulative_hazard, 1e4)
+    failed, count = -jnp.expm1(-level), np.arange(units + 1)
     # One factor of `failed` stays outside the logarithm, to keep the slope where nothing has failed yet.
-    logs = np.maximum(count - 1, 0) * jnp.maximum(safe_log(failed), -1e4) - (units - count) * level
-    return jnp.exp(logs + _log_binomial(units).astype(level.dtype)) * (failed * (count > 0) + (count == 0))
+    powers = np.stack([np.maximum(count - 1, 0), count - units], axis=1).astype(level.dtype)
+    # As a matrix product, because the compiler would otherwise retake each logarithm for every count.
+    logs = jnp.matmul(powers, jnp.stack([jnp.maximum(safe_log(failed), -1e4), level]), precision="highest")
+    some, log_binomial = (count > 0).astype(level.dtype)[:, None], _log_binomial(units).astype(level.dtype)[:, None]
+    return jnp.exp(logs + log_binomial) * (failed * some + (1 - some))
 
 
 def poisson_binomial_counts(cumulative_hazards: Array) -> Array:
-    """As `binomial_counts`, for unlike units along the last axis. O(n log^2 n) past a few dozen units."""
+    """As `binomial_counts`, for a row of unlike units at each time. O(n log^2 n) past a few dozen units."""
     *batch, units = cumulative_hazards.shape
     groups = 1 << max(0, math.ceil(math.log2(units / _DIRECT)))
     size = -(-units // groups)
@@ -52,7 +55,7 @@ def poisson_binomial_counts(cumulative_hazards: Array) -> Array:
         spectra = jnp.fft.rfft(counts, padded)
         counts = jnp.fft.irfft(spectra[..., ::2, :] * spectra[..., 1::2, :], padded)[..., :length]
     counts = counts[..., 0, : units + 1]
-    return counts if groups == 1 else jnp.maximum(counts, 0)
+    return (counts if groups == 1 else jnp.maximum(counts, 0)).T
 
 
 def _fast_length(least: int) -> int:
@@ -61,12 +64,12 @@ def _fast_length(least: int) -> int:
 
 def at_least(counts: Array) -> Array:
     """P(K or more), K = 1..n."""
-    return jax.lax.cumsum(counts[..., 1:], axis=counts.ndim - 1, reverse=True)
+    return jax.lax.cumsum(counts[1:], axis=0, reverse=True)
 
 
 def fewer_than(counts: Array) -> Array:
     """P(fewer than K), K = 1..n."""
-    return jnp.cumsum(counts[..., :-1], axis=-1)
+    return jnp.cumsum(counts[:-1], axis=0)
 
 
 @cache

@@ -43,15 +43,17 @@ def _probed_rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 def panel_points(lower: Array, upper: Array, fractions: np.ndarray) -> tuple[Array, Array, Array]:
-    """Ages, their logs and dt/du at `fractions` of each panel. A panel from 0 uses t = upper u^2."""
-    u, log_u = fractions.astype(upper.dtype), np.log(fractions).astype(upper.dtype)
-    at_origin, empty = (lower == 0)[..., None], (upper == 0)[..., None]
-    top = jnp.where(empty, 1, upper[..., None])
-    start = jnp.where(at_origin, top, lower[..., None])
+    """Ages, their logs and dt/du at `fractions` of each panel. A panel from 0 uses t = upper u^2.
+
+    Fractions run down and panels across: the compiler vectorizes only a long last axis.
+    """
+    u, log_u = fractions.astype(upper.dtype)[:, None], np.log(fractions).astype(upper.dtype)[:, None]
+    at_origin, top = lower == 0, jnp.where(upper == 0, 1, upper)
+    start = jnp.where(at_origin, top, lower)
     width = jnp.log1p((top - start) / start)
     log_ratio = jnp.where(at_origin, 2 * log_u, width * u)
     t = start * jnp.exp(log_ratio)
-    return t, jnp.log(start) + log_ratio, jnp.where(at_origin, 2 * u * upper[..., None], t * width)
+    return t, jnp.log(start) + log_ratio, jnp.where(at_origin, 2 * u * upper, t * width)
 
 
 def _weighted(integrand: Integrand, lower: Array, upper: Array, fractions: np.ndarray) -> Array:
@@ -62,7 +64,7 @@ def _weighted(integrand: Integrand, lower: Array, upper: Array, fractions: np.nd
 def integrate_panels(integrand: Integrand, lower: Array, upper: Array) -> Array:
     """Each quantity's integral over each panel."""
     nodes, weights = gauss_rule(NODES)
-    return jnp.sum(_weighted(integrand, lower, upper, nodes) * weights.astype(upper.dtype), axis=-1)
+    return jnp.sum(_weighted(integrand, lower, upper, nodes) * weights.astype(upper.dtype)[:, None], axis=-2)
 
 
 def _integrate_with_error(integrand: Integrand, lower: Array, upper: Array, smooth: bool) -> tuple[Array, Array]:
@@ -71,11 +73,11 @@ def _integrate_with_error(integrand: Integrand, lower: Array, upper: Array, smoo
 
 def _judge(values: Array, smooth: bool) -> tuple[Array, Array]:
     """Each panel's integral and its error, from the weighted values at the probed rule's nodes."""
-    sums = jnp.matmul(values, _probed_rule()[1].astype(values.dtype), precision="highest")
-    integral, checks = sums[..., 0], jax.lax.stop_gradient(sums)
-    misfit = jnp.abs(checks[..., 1]) + jnp.abs(checks[..., 2])
+    sums = jnp.matmul(_probed_rule()[1].T.astype(values.dtype), values, precision="highest")
+    integral, checks = sums[:, 0], jax.lax.stop_gradient(sums)
+    misfit = jnp.abs(checks[:, 1]) + jnp.abs(checks[:, 2])
     if smooth:  # the rule has twice the degree of the polynomial whose misfit was measured
-        return integral, misfit * jnp.where(misfit > 0, misfit / (misfit + jnp.abs(checks[..., 0])), 0)
+        return integral, misfit * jnp.where(misfit > 0, misfit / (misfit + jnp.abs(checks[:, 0])), 0)
     return integral, misfit / 4
 
 
@@ -175,7 +177,7 @@ def integrate_products(
 ) -> tuple[list[Array], Array]:
     """Integrals of a few weights times many functions, as matrix products, a bounded block of panels at a time.
 
-    `terms(t, log t)` gives pairs of (weights by node, nodes by about `width` functions), and rows of probes that are
+    `terms(t, log t)` gives pairs of (rows of weights, about `width` rows of functions), and rows of probes that are
     as hard to integrate as the products. Also returns the probes' largest relative error.
     """
     fractions, columns = _probed_rule()
@@ -187,9 +189,9 @@ def integrate_products(
     def block(edges: tuple[Array, Array]) -> tuple[list[Array], Array, Array]:
         t, log_t, slope = panel_points(*edges, fractions)
         pairs, probes = terms(t.ravel(), log_t.ravel())
-        masses = (slope * columns[:, 0].astype(t.dtype)).ravel()
+        masses = (slope * columns[:, :1].astype(t.dtype)).ravel()
         integrals, errors = _judge(jax.lax.stop_gradient(probes.reshape(-1, *t.shape) * slope), smooth)
-        sums = [jnp.matmul(weights * masses, functions, precision="highest") for weights, functions in pairs]
+        sums = [jnp.matmul(weights * masses, functions.T, precision="highest") for weights, functions in pairs]
         return sums, jnp.sum(jnp.abs(integrals), axis=-1), jnp.sum(errors, axis=-1)
 
     if size == count:

@@ -73,3 +73,11 @@ scaled_power.defjvp(_scaled_power_jvp, symbolic_zeros=True)
 def pick(table: Array, index: Array) -> Array:
     """`table[..., index]` for indices known to be in range, without the code that checks and wraps them."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def rows(*arrays: Array) -> Array:
+    """`jnp.stack` for same-shaped vectors. A concatenation would stop the code that feeds it from vectorizing."""
+    shape = (len(arrays), *arrays[0].shape)
+    return jax.lax.select_n(
+        jax.lax.broadcasted_iota(jnp.int32, shape, 0), *(jnp.broadcast_to(x, shape) for x in arrays)
+    )

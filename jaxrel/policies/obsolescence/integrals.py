@@ -17,7 +17,7 @@ from jaxrel.lifetimes.renewal import CURVES_A_CHUNK, discount_knots, solve_for_l
 from jaxrel_kernels import renewal
 from jaxrel_kernels.escalation import escalate
 from jaxrel_kernels.renewal import Grid
-from jaxrel_kernels.safe import annuity
+from jaxrel_kernels.safe import annuity, rows
 
 # Times before the horizon, in new-type median lives, around which the renewal function bends.
 _BEFORE_THE_END = np.array([2e-3, 0.03, 0.2, 0.55, 0.9, 1.3, 1.9, 2.8, 4.5])
@@ -46,7 +46,7 @@ def _discounted_renewals(
 
     def curves(x: Array, log_x: Array) -> Array:
         discount, survival = jnp.exp(-rate * x), jnp.exp(-life._hazards(x, log_x)[0])
-        return jnp.stack([discount * survival, discount * (1 - survival)])
+        return rows(discount * survival, discount * (1 - survival))
 
     def transfer(s: Array, transforms: Array, one: Array, width: Array) -> Array:
         survival, failure = transforms
@@ -91,7 +91,7 @@ def _one_fleet(model: tuple[OrderStatistics, Lifetime, Array, Array], attempts: 
         def weights(u: Array) -> tuple[Array, Array]:
             discount = jnp.exp(-rate * u)
             later = jnp.where(forever, 0, renewals(jnp.maximum(t - u, 1e-20 * knots[0, MEDIAN]))[0])
-            return discount, jnp.stack([discount, discount * later])
+            return discount, rows(discount, discount * later)
 
         waits, (reached, later), error = old._integrate(weights, mesh, end, adaptive=adaptive)
         values, errors = renewals(jnp.append(t, jnp.maximum(t - mesh, 0)))
