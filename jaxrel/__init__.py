@@ -29,12 +29,14 @@ from jaxrel.policies.simulation import Simulation
 from jaxrel.policies.used_item import UsedItemReplacement
 
 if TYPE_CHECKING:
+    from jaxrel import fleet
     from jaxrel.lifetimes.fitting import Fit, fit
     from jaxrel.study.sweep import sweep
 
 # Loaded on first use, so that `import jaxrel` stays close to the cost of `import jax`.
 _LAZY = {
     "Fit": "jaxrel.lifetimes.fitting",
+    "fleet": "jaxrel.fleet",
     "fit": "jaxrel.lifetimes.fitting",
     "sweep": "jaxrel.study.sweep",
 }
@@ -68,6 +70,7 @@ __all__ = [
     "Weibull",
     "compare_policies",
     "fit",
+    "fleet",
     "renewal_density",
     "renewal_function",
     "renewal_variance",
@@ -79,7 +82,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    module = import_module(_LAZY[name])
+    return module if name == "fleet" else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -24,7 +24,8 @@ def check_plot(study: Study, path: Path) -> None:
 def save_plot(study: Study, results: xr.Dataset, path: Path) -> None:
     # Not through pyplot, which would look for a display.
     figure = Figure(layout="constrained")
-    lines = [*textwrap.wrap(study.model.help, 90), *textwrap.wrap(settings_text(study.fixed), 90)]
+    settings = textwrap.wrap(settings_text(study.fixed), 90, max_lines=2, placeholder=" ...")
+    lines = [*textwrap.wrap(study.model.help, 90), *settings]
     figure.suptitle("\n".join(lines), fontsize="medium")
     if study.model.plot:
         study.model.plot(results, figure)

@@ -130,3 +130,13 @@ def for_each_curve(function: Callable[[Any, Array], Any], model: Any, t: Any, *,
         return jnp.moveaxis(leaf, tuple(range(len(order))), tuple(order))
 
     return jax.tree.map(restore, results)
+
+
+def elements(model: Any) -> list[Any]:
+    """The concrete parameter sets of a batch, one by one in flat order."""
+    shape, (leaves, structure), ranks = batch_shape(model), jax.tree.flatten(model), _ranks(model)
+    owns = [np.shape(leaf)[np.ndim(leaf) - rank :] for leaf, rank in zip(leaves, ranks, strict=True)]
+    full = [np.broadcast_to(leaf, shape + own) for leaf, own in zip(leaves, owns, strict=True)]
+    return [
+        jax.tree.unflatten(structure, [np.asarray(leaf[index], float) for leaf in full]) for index in np.ndindex(shape)
+    ]

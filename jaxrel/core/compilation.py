@@ -24,18 +24,23 @@ with jax.core.eval_context():
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    probe, known = jax.jit(lambda: 0).lower(), {}
-    for name, value in _QUICK.items():
-        try:
-            probe.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the compiler options that this version of XLA knows; none on an accelerator."""
+    on_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in options.items() if on_cpu and _is_known(name, value)}
+
+
+def outside_transforms() -> bool:
+    """Whether the caller is running plainly, and not being traced by `jit`, `vmap` or `grad`."""
+    return get_opaque_trace_state() == _OUTSIDE_TRANSFORMS
 
 
 def _is_small(model: Any, rest: Any) -> bool:
@@ -49,11 +54,11 @@ def compiled(*static: int) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Any:
         optimized = jax.jit(function, static_argnums=static)
-        quick = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=_quick_options()))
+        quick = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=cpu_options(_QUICK)))
 
         @wraps(function)
         def call(model: Any, *arguments: Any) -> Any:
-            plain = get_opaque_trace_state() == _OUTSIDE_TRANSFORMS and _is_small(model, arguments)
+            plain = outside_transforms() and _is_small(model, arguments)
             return (quick() if plain else optimized)(model, *arguments)
 
         return call

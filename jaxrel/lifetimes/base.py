@@ -112,6 +112,10 @@ class Lifetime(eqx.Module):
         """The same law, holding any table that `_hazards` would otherwise rebuild at each call."""
         return self
 
+    def _ages_at(self, levels: Array) -> Array:
+        """`_inverse`, broadcast over the parameters."""
+        return for_each_curve(_age_at_level, self, levels)
+
     def _at(self, t: Array) -> tuple[Array, Array]:
         return self._hazards(t, jnp.log(jax.lax.stop_gradient(t)))
 
@@ -242,7 +246,7 @@ def _quantile(life: Lifetime, probability: Real) -> Array:
 
 @partial(jax.jit, static_argnums=2)
 def _sample(life: Lifetime, key: Array, shape: tuple[int, ...]) -> Array:
-    return for_each_curve(_age_at_level, life, jax.random.exponential(key, shape, working_dtype(life)))
+    return life._ages_at(jax.random.exponential(key, shape, working_dtype(life)))
 
 
 @compiled(1)

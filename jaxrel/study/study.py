@@ -23,7 +23,7 @@ class Study:
     axes: dict[str, np.ndarray]
 
     def __post_init__(self) -> None:
-        static = {name: self.axes[name].tolist() for name in self._static if name in self.axes}
+        static = {name: self.axes[name].tolist() for name in self._static if name in self._swept}
         traced = {name: values for name, values in self._swept.items() if name not in static}
         first = self._shared | {name: values[0] for name, values in traced.items()}
         with jax.enable_x64(True):

@@ -95,11 +95,17 @@ def check_best_strategies(table):
         assert (row.k, row.cost) == (costs.argmin(), pytest.approx(costs.min(), rel=1e-7))
 
 
+def check_fleet(table):
+    exact = table.query("time == 10")
+    assert all(abs(exact["mean_cost"] - [23.72203, 25.00882, 24.57998]) < 4 * exact["stderr_cost"])
+
+
 # Each model's init file against an independent reference.
 CHECKS = {
     "age-replacement": check_ages,
     "block-replacement": check_blocks,
     "renewal": check_renewals,
+    "fleet": check_fleet,
     "obsolescence": check_best_strategies,
     "obsolescence-costs": check_horizons,
     "compare-policies": check_comparison,

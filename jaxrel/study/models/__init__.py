@@ -1,6 +1,7 @@
 """The models that a study file can name. To add one, write its `Model` and list it here."""
 
 from jaxrel.study.model import Model
+from jaxrel.study.models.fleet import FLEET
 from jaxrel.study.models.obsolescence import OBSOLESCENCE, OBSOLESCENCE_COSTS
 from jaxrel.study.models.renewal import RENEWAL
 from jaxrel.study.models.replacement import (
@@ -24,6 +25,7 @@ MODELS = {
         USED_ITEM,
         OBSOLESCENCE,
         OBSOLESCENCE_COSTS,
+        FLEET,
         RENEWAL,
     )
 }

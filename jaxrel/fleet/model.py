@@ -1,0 +1,204 @@
+"""A fleet under technological obsolescence (Clavareau and Labeau 2009), and what can be asked of it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel.core.batching import Table, batch_shape, elements
+from jaxrel.core.checks import (
+    DURATION,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Real,
+    Rule,
+    checked,
+    checked_count,
+    is_traced,
+    require,
+)
+from jaxrel.core.compilation import outside_transforms
+from jaxrel.core.randomness import as_key
+from jaxrel.fleet import comparison, log
+from jaxrel.fleet.histories import default_chunk
+from jaxrel.fleet.inputs import Costs, Crews, Incompatibility, Spares, Steps, Strategy, Technology, instance
+from jaxrel.fleet.results import FleetResult, StrategyComparison, StrategySearch
+from jaxrel.fleet.scenario import period_starts
+from jaxrel.fleet.simulation import Run, prepare, shock_capacity, simulate_on_host, simulate_traced
+
+_CONFIDENCE = Rule("between 0 and 1, exclusive", lambda x: (x > 0) & (x < 1))
+_MOST_UNITS, _MOST_DATES = 2**17, 100_000
+
+
+class Fleet(eqx.Module):
+    """Units that all start as the `old` technology, and can be replaced by the `new` one.
+
+    Args:
+        ages: The units' effective ages at time 0: one number, or one for each along a last axis.
+        spares: None to buy each unit as it is installed.
+        shock_rate: Shocks per unit time, each of which can fail every running unit.
+    """
+
+    units: int = eqx.field(static=True)
+    old: Technology
+    new: Technology
+    crews: Crews
+    costs: Costs
+    spares: Spares | None
+    ages: Table
+    shock_rate: Real | None
+    incompatibility: Incompatibility | None
+
+    def __init__(
+        self,
+        *,
+        units: int,
+        old: Technology,
+        new: Technology,
+        costs: Costs,
+        crews: Crews | None = None,
+        spares: Spares | None = None,
+        ages: Real = 0.0,
+        shock_rate: Real | None = None,
+        incompatibility: Incompatibility | None = None,
+    ) -> None:
+        self.units = checked_count("units", units, 1)
+        if self.units > _MOST_UNITS:
+            raise ValueError(f"units must be at most {_MOST_UNITS:,}, got {self.units:,}")
+        self.old, self.new = instance("old", old, Technology), instance("new", new, Technology)
+        self.crews = instance("crews", crews, Crews) or Crews()
+        self.costs, self.spares = instance("costs", costs, Costs), instance("spares", spares, Spares)
+        ages = checked("ages", ages, NON_NEGATIVE)
+        if np.ndim(ages) and ages.shape[-1] not in (1, self.units):
+            raise ValueError(f"ages must have one entry for each of the {self.units} units, got {ages.shape[-1]}")
+        self.ages = Table(ages, rank=min(np.ndim(ages), 1))
+        self.shock_rate = None if shock_rate is None else checked("shock_rate", shock_rate, NON_NEGATIVE)
+        self.incompatibility = instance("incompatibility", incompatibility, Incompatibility)
+        if spares is not None and spares.order_quantity is None:
+            price = costs.price.values.values.min(-1) if isinstance(costs.price, Steps) else costs.price
+            held = checked("holding_rate * price, for Wilson's formula,", costs.holding_rate * price, POSITIVE)
+            self.costs = eqx.tree_at(lambda costs: costs.holding_rate, costs, costs.holding_rate + 0 * held)
+        batch_shape(self)
+
+    def simulate(
+        self,
+        strategy: Strategy,
+        times: Sequence[float] | np.ndarray | float,
+        *,
+        key: Array | int,
+        histories: int | None = None,
+        precision: float | None = None,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        budget: Real | None = None,
+        keep: bool = False,
+        max_events: int | None = None,
+        chunk_size: int | None = None,
+    ) -> FleetResult:
+        """Statistics at `times`, always in float64. All elements of a batch share their random numbers.
+
+        Args:
+            histories: How many to run; 10,000 by default. With `precision`, the most to run; then 10 million.
+            precision: Run until the last time's standard error is this fraction of its mean. Not under `jit`.
+            quantiles: Of the cumulative cost, from the first 10,000 histories, or from all if they are kept.
+            budget: The spending per period for `chance_over_budget`; by default the strategy's own.
+            keep: Also return every history's results, as `kept`.
+            max_events: For one history; by default 2,000 a unit and 100,000 more.
+            chunk_size: Histories simulated together. It changes the speed and nothing else.
+        """
+        histories = (10_000 if precision is None else 10**7) if histories is None else histories
+        probabilities = tuple(np.ravel(checked("quantiles", quantiles, PROBABILITY)).tolist())
+        run = self._run(times, histories, max_events, chunk_size)._replace(probabilities=probabilities, keep=bool(keep))
+        strategy = self._checked(strategy)
+        budget = strategy.budget if budget is None else checked("budget", budget, DURATION)
+        model = (self, strategy, np.inf if budget is None else budget)
+        if not outside_transforms():
+            if precision is not None or not jax.enable_x64.value:
+                raise ValueError("under jit or vmap, a fleet needs jax_enable_x64, and histories in place of precision")
+            return simulate_traced(model, as_key(key), run)
+        precision = None if precision is None else float(checked("precision", precision, POSITIVE))
+        if keep and precision is not None and batch_shape(model):
+            raise ValueError("keep needs the same number of histories throughout a batch, so give no precision")
+        with jax.enable_x64(True):
+            results = [simulate_on_host(one, as_key(key), run, precision) for one in elements(model)]
+        return jax.tree.map(lambda *parts: np.reshape(parts, batch_shape(model) + np.shape(parts[0])), *results)
+
+    def compare(
+        self,
+        strategies: Sequence[Strategy] | Strategy,
+        horizon: float,
+        *,
+        key: Array | int,
+        histories: int = 10_000,
+        confidence: float = 0.95,
+        max_events: int | None = None,
+    ) -> StrategyComparison:
+        """Each strategy's cost at the horizon, and an interval on each difference. A batch counts in flat order."""
+        confidence = float(checked("confidence", confidence, _CONFIDENCE))
+        with jax.enable_x64(True):
+            run = self._run(horizon, histories, max_events, None)
+            return comparison.compare(self._scenarios(strategies, run)[1], as_key(key), run, confidence)
+
+    def search(
+        self,
+        strategies: Sequence[Strategy] | Strategy,
+        horizon: float,
+        *,
+        key: Array | int,
+        histories: int = 16_384,
+        confidence: float = 0.95,
+        max_events: int | None = None,
+    ) -> StrategySearch:
+        """The cheapest at the horizon. Clear losers are dropped early; close ones get up to `histories`."""
+        confidence = float(checked("confidence", confidence, _CONFIDENCE))
+        with jax.enable_x64(True):
+            run = self._run(horizon, histories, max_events, None)
+            return comparison.search(*self._scenarios(strategies, run), as_key(key), run, confidence)
+
+    def event_log(
+        self, strategy: Strategy, horizon: float, *, key: Array | int, history: int = 0, max_events: int | None = None
+    ) -> Any:
+        """A pandas DataFrame of the events in one of the histories that `simulate` draws, and the state after each."""
+        with jax.enable_x64(True):
+            run = self._run(horizon, 2, max_events, None)
+            scenarios = self._scenarios(strategy, run)[1]
+            if len(scenarios) > 1:
+                raise ValueError("event_log takes one strategy, not a batch")
+            own_key = jax.random.fold_in(as_key(key), checked_count("history", history, 0))
+            return log.event_log(scenarios[0], own_key, run.most_steps)
+
+    def _checked(self, strategy: Strategy) -> Strategy:
+        if not isinstance(strategy, Strategy):
+            raise ValueError(f"strategy must be a jaxrel.fleet.Strategy, got {strategy!r:.80}")
+        if self.costs.financial_period is None and (strategy.budget is not None or strategy.k_by_period is not None):
+            raise ValueError("a budget or k_by_period needs a financial_period among the costs")
+        old_stock = 0 if self.spares is None else self.spares.old_stock
+        j = require("j", strategy.j, strategy.j <= old_stock, "at most the spares' old_stock")
+        return eqx.tree_at(lambda one: one.j, strategy, j)
+
+    def _run(self, times: Any, histories: int, max_events: int | None, chunk_size: int | None) -> Run:
+        if is_traced(times):
+            raise ValueError("times set the shape of results, so they must be plain numbers and not traced")
+        times = np.atleast_1d(checked("times", times, NON_NEGATIVE))
+        if times.ndim > 1 or not times.size:
+            raise ValueError(f"times must be a number or a list of one or more, got shape {times.shape}")
+        period, horizon = self.costs.financial_period, float(times.max())
+        if times.size + horizon / (period or np.inf) > _MOST_DATES:
+            raise ValueError(f"times and financial periods must number at most {_MOST_DATES:,} in all")
+        dates = times.size + period_starts(period, horizon).size
+        histories = checked_count("histories", histories, 2)
+        steps = (
+            100_000 + dates + 2_000 * self.units if max_events is None else checked_count("max_events", max_events, 1)
+        )
+        chunk = default_chunk(self.units) if chunk_size is None else checked_count("chunk_size", chunk_size, 1)
+        return Run(tuple(times.tolist()), histories, chunk, steps, shock_capacity(self.shock_rate, horizon))
+
+    def _scenarios(self, strategies: Sequence[Strategy] | Strategy, run: Run) -> tuple[list[Strategy], list[Any]]:
+        given: Any = strategies if isinstance(strategies, (list, tuple)) else [strategies]
+        if not outside_transforms() or batch_shape(self) or not given or len(run.times) > 1:
+            raise ValueError("this takes one fleet, one horizon and at least one strategy, outside jit and vmap")
+        each = [one for strategy in given for one in elements(self._checked(strategy))]
+        return each, [prepare((self, one), run.times, run.most_shocks) for one in each]

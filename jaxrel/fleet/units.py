@@ -1,0 +1,135 @@
+"""Handlers for what happens to one unit: it fails, reaches its maintenance date, or has a job begin or end."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.fleet import spares
+from jaxrel.fleet.scenario import Timing
+from jaxrel.fleet.state import Draw, Phase, Step
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.combined import CompetingRisks
+from jaxrel_kernels.events import NEVER, read, rounded
+
+
+def _causes(life: Lifetime) -> list[Lifetime]:
+    """Independent causes are drawn one by one, which needs no root finding."""
+    return [cause for part in life.lives for cause in _causes(part)] if isinstance(life, CompetingRisks) else [life]
+
+
+def _time_to_failure(step: Step, age: Array) -> Array:
+    def draw(life: Lifetime) -> Array:
+        wait = jnp.asarray(jnp.inf)
+        for number, cause in enumerate(_causes(life)):
+            wait = jnp.minimum(wait, step.once(cause._remaining(step.draw_level(Draw.LIFE + number), age)))
+        return wait
+
+    old, new, is_new = step.scenario.fleet.old.life, step.scenario.fleet.new.life, step.unit.is_new
+    if jax.tree.structure(old) == jax.tree.structure(new):  # type: ignore[operator]
+        return draw(jax.tree.map(lambda a, b: jnp.where(is_new, b, a), old, new))
+    return jnp.where(is_new, draw(new), draw(old))
+
+
+def _fatal_shock(step: Step) -> Array:
+    """The first coming shock that this unit will not survive. Drawing it now spares a pass over all units then."""
+    shocks, chance = step.state.shocks, step.by_type("shock_probability")
+    fleet = step.scenario.fleet
+    old, new = (-jnp.log1p(-kind.shock_probability) for kind in (fleet.old, fleet.new))
+    per_shock = jnp.where(step.unit.is_new, new, old)
+    survived = jnp.where(chance > 0, step.draw_level(Draw.SHOCK) / per_shock, shocks.size)
+    index = jnp.sum(shocks <= step.state.now) + jnp.minimum(survived, shocks.size).astype(int)
+    return read(shocks, jnp.minimum(index, shocks.size - 1))
+
+
+def return_to_service(step: Step, happens: Array, age: Array) -> None:
+    unit, now = step.unit, step.state.now
+    fails_at = now + _time_to_failure(step, age)
+    if step.scenario.fleet.shock_rate is not None:
+        fails_at = jnp.minimum(fails_at, _fatal_shock(step))
+    fails_at = step.once(fails_at)
+    unit.phase = jnp.where(happens, Phase.RUNNING, unit.phase)
+    unit.age = jnp.where(happens, age - now, unit.age)
+    unit.fails_at = jnp.where(happens, rounded(fails_at, step.scenario.bits), unit.fails_at)
+    step.due = jnp.where(happens, jnp.minimum(fails_at, now + step.by_type("maintenance_interval")), step.due)
+
+
+def on_failure(step: Step, happens: Array) -> None:
+    unit = step.unit
+    needs = jnp.asarray(Phase.AWAITS_CORRECTIVE)
+    if step.scenario.fleet.crews.repair is not None:
+        was_planned = (unit.phase == Phase.AWAITS_PREVENTIVE) | (step.state.grouped & ~unit.is_new)
+        needs = jnp.where(was_planned, needs, Phase.AWAITS_REPAIR)
+    unit.phase = jnp.where(happens, needs, unit.phase)
+    unit.age = jnp.where(happens, jnp.maximum(unit.age + step.state.now, 0), unit.age)
+    step.due = jnp.where(happens, NEVER, step.due)
+
+
+def on_maintenance_date(step: Step, happens: Array) -> None:
+    unit, strategy, now = step.unit, step.scenario.strategy, step.state.now
+    if_old = jnp.where(step.state.old_spares > 0, strategy.old_by_old_age, strategy.old_by_new_age)
+    # Times are rounded down to carry a tag, which must not leave an age just short of its threshold.
+    worn = unit.age + now * (1 + 1e-9) >= jnp.where(unit.is_new, strategy.new_by_new_age, if_old)
+    due = unit.fails_at
+    if step.scenario.fleet.crews.maintenance is None:  # the date is then only an inspection
+        request = jnp.where(worn, Phase.AWAITS_PREVENTIVE, Phase.RUNNING)
+        due = jnp.where(worn, due, jnp.minimum(due, now + step.by_type("maintenance_interval")))
+    else:
+        request = jnp.where(worn, Phase.AWAITS_PREVENTIVE, Phase.AWAITS_MAINTENANCE)
+    unit.phase = jnp.where(happens, request, unit.phase)
+    step.due = jnp.where(happens, due, step.due)
+
+
+def on_job_end(step: Step, happens: Array) -> None:
+    unit, crews = step.unit, step.scenario.fleet.crews
+    step.state.busy -= happens
+    step.state.just_freed += happens
+    ends = (jnp.zeros(()), jnp.zeros(()))  # a replacement leaves no age
+
+    def choose(where: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(where, factors[0], ends[0]), jnp.where(where, factors[1], ends[1])
+
+    if crews.repair is not None:
+        ends = choose(unit.phase == Phase.IN_REPAIR, crews.repair.factor)
+    if crews.maintenance is not None:
+        for start, factors in zip((0, *crews.maintenance.age_bands), crews.maintenance.factors, strict=True):
+            ends = choose((unit.phase == Phase.IN_MAINTENANCE) & (unit.age >= start), factors)
+    age = step.once(unit.age * (ends[0] + (ends[1] - ends[0]) * step.draw(Draw.FACTOR)))
+    return_to_service(step, happens & ~unit.doomed, age)
+    unit.phase = jnp.where(happens & unit.doomed, Phase.AWAITS_CORRECTIVE, unit.phase)
+    step.due = jnp.where(happens & unit.doomed, NEVER, step.due)
+
+
+def on_job_start(step: Step, happens: Array, job: Array) -> None:
+    """`job` is the phase that the unit enters."""
+    unit, state, fleet = step.unit, step.state, step.scenario.fleet
+    costs, repair = fleet.costs, job == Phase.IN_REPAIR
+    installs = happens & ((job == Phase.IN_CORRECTIVE) | (job == Phase.IN_PREVENTIVE))
+    takes_old = installs & ~unit.is_new & (state.old_spares > 0)
+    switches = step.once(installs & ~unit.is_new & ~takes_old)
+
+    step.pay("mobilization", happens & (state.just_freed == 0), costs.mobilization)
+    state.just_freed -= happens & (state.just_freed > 0)
+    state.busy += happens
+    fixed = (costs.repair_cost, costs.failure_cost, costs.maintenance_cost, costs.planned_cost)
+    step.pay("interventions", happens, jax.lax.select_n((job - Phase.IN_REPAIR).astype(jnp.int32), *fixed))
+    unasked = switches & (unit.phase <= Phase.AWAITS_MAINTENANCE)
+    state.quota -= unasked & (state.quota > 0)
+
+    succeeds = spares.issue(step, takes_old, installs & ~takes_old)
+    if (clash := fleet.incompatibility) is not None:
+        chance = clash.floor + clash.first * jnp.exp((state.old_units - fleet.units) * jnp.log(clash.learning))
+        succeeds *= 1 - jnp.where(switches, chance, 0)
+    state.old_units -= switches
+    unit.count_job(happens, installs)
+    unit.is_new |= switches
+
+    timing = jnp.where(repair, Timing.REPAIR, jnp.where(job == Phase.IN_MAINTENANCE, Timing.MAINTENANCE, unit.is_new))
+    duration = step.once(step.scenario.draw_duration(timing, step.draw(Draw.DURATION)))
+    doomed = installs & (step.draw(Draw.START_UP) > succeeds)
+    if fleet.crews.repair is not None:
+        given_up = repair & (duration > fleet.crews.repair.time_limit)
+        doomed, duration = doomed | given_up, jnp.where(given_up, fleet.crews.repair.time_limit, duration)
+    unit.age = jnp.where(happens & (job >= Phase.IN_MAINTENANCE), jnp.maximum(unit.age + state.now, 0), unit.age)
+    unit.doomed = jnp.where(happens, doomed, unit.doomed)
+    unit.phase = jnp.where(happens, job, unit.phase)
+    step.due = jnp.where(happens, state.now + duration, step.due)

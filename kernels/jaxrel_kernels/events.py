@@ -1,0 +1,91 @@
+"""Parts of an event loop that is vmapped over histories: tagged times, and random numbers by address. Float64 only."""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+NEVER = 1e300  # finite, so that it can carry a tag
+_TABLE_CELLS = 4096
+
+
+def index_bits(count: int) -> int:
+    return max(1, (count - 1).bit_length())
+
+
+def tagged(time: Array, index: Array | int, bits: int) -> Array:
+    """A time that carries an index in its lowest bits, so that one `min` also says whose it is. `argmin` is slow."""
+    # Adding a tiny time keeps 0 from becoming a subnormal number, which the hardware would flush.
+    pattern = jax.lax.bitcast_convert_type(jnp.clip(time, 1e-300, NEVER), jnp.int64)
+    return jax.lax.bitcast_convert_type(pattern >> bits << bits | index, jnp.float64)
+
+
+def rounded(time: Array, bits: int) -> Array:
+    """The time that a tagged one stands for. All times that are compared with events must be rounded alike."""
+    return tagged(time, 0, bits)
+
+
+def tag_of(time: Array, bits: int) -> Array:
+    return jax.lax.bitcast_convert_type(time, jnp.int64) & ((1 << bits) - 1)
+
+
+def substream(seed: Array, address: Array | int) -> Array:
+    """Output number `address` of the SplitMix64 generator (Steele, Lea and Flood 2014), itself usable as a seed.
+
+    A draw depends on its address and not on the draws before it, so strategies share their random numbers.
+    """
+    bits = seed + (jnp.asarray(address).astype(jnp.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def uniform(seed: Array, address: Array | int) -> Array:
+    """A number strictly between 0 and 1."""
+    pattern = substream(seed, address) >> np.uint64(12) | np.uint64(0x3FF0000000000001)
+    return jax.lax.bitcast_convert_type(pattern, jnp.float64) - 1
+
+
+def _table_position(u: Array | np.ndarray, sqrt: Callable = jnp.sqrt) -> Array:
+    """Stretches both tails, so that linear interpolation of a quantile function is accurate throughout."""
+    return (sqrt(u) + 1 - sqrt(sqrt(1 - u))) * (_TABLE_CELLS / 2)
+
+
+@cache
+def table_probabilities() -> np.ndarray:
+    """The probabilities at which `draw_from_table` needs a law's quantiles."""
+    low, high, target = np.zeros(_TABLE_CELLS + 1), np.ones(_TABLE_CELLS + 1), np.arange(_TABLE_CELLS + 1)
+    for _ in range(60):
+        below = _table_position((low + high) / 2, np.sqrt) < target
+        low, high = np.where(below, (low + high) / 2, low), np.where(below, high, (low + high) / 2)
+    return np.clip(low, 1e-16, 1 - 1e-14)
+
+
+def draw_from_table(quantiles: Array, row: Array | int, u: Array) -> Array:
+    """Inverse-CDF draw from one row of tabulated quantiles. Means are right to about 1e-5."""
+    position = _table_position(u)
+    cell = jnp.minimum(position.astype(jnp.int32), _TABLE_CELLS - 1)
+    index, flat = row * (_TABLE_CELLS + 1) + cell, quantiles.ravel()
+    low = read(flat, index)
+    return low + (read(flat, index + 1) - low) * (position - cell)
+
+
+def read(table: Array, index: Array) -> Array:
+    """`table[index]`, for an index that is known not to be negative."""
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(table: Array, index: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+
+
+def computed_once(value: Array, one: Array) -> Array:
+    """`value`, given a `one` that differs by history for all the compiler knows. Integers must fit a float.
+
+    XLA's CPU backend repeats cheap arithmetic in each of its consumers, and an event loop has dozens. It ignores
+    optimization barriers there, but it never repeats a division.
+    """
+    return (value.astype(one.dtype) / one).astype(value.dtype)

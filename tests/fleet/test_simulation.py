@@ -1,0 +1,116 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from jaxrel import Exponential, Obsolescence, Status
+from jaxrel.fleet import Costs, Crews, Duration, Fleet, Spares, Strategy, Technology
+from jaxrel.fleet.scenario import _duration_table
+from jaxrel_kernels.events import draw_from_table, substream, uniform
+
+LIVES = {"old": Exponential(rate=0.1), "new": Exponential(rate=0.05)}
+COSTS = {"failure_cost": 1.0, "planned_cost": 0.5}
+
+
+def fleet(**changes):
+    types = {"old": Technology(LIVES["old"], energy_rate=0.02), "new": Technology(LIVES["new"])}
+    return Fleet(**{"units": 10, "costs": Costs(mobilization=1.0, financial_period=4.0, **COSTS)} | types | changes)
+
+
+def simulate(**options):
+    return fleet().simulate(Strategy(k=3), [2.0, 10.0], **{"key": 4, "histories": 700} | options)
+
+
+def test_histories_depend_on_the_seed_alone():
+    usual, odd = simulate(keep=True), simulate(keep=True, chunk_size=37, histories=300)
+    traced = jax.jit(lambda: simulate(keep=True))()
+    assert_allclose(odd.kept.cost, usual.kept.cost[:300], rtol=1e-13)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11, atol=1e-12), usual, traced)
+    assert simulate(key=5).mean_cost[1] != usual.mean_cost[1]
+
+
+def test_three_devices_in_a_float32_process_draw_the_same_histories():
+    code = (
+        "import jax; jax.config.update('jax_num_cpu_devices', 3); from tests.fleet.test_simulation import simulate;"
+        "print(repr(float(simulate().mean_cost[1]))); assert not jax.config.jax_enable_x64"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert float(printed) == pytest.approx(simulate().mean_cost[1], rel=1e-13)
+
+
+def test_statistics_are_those_of_the_histories():
+    result = simulate(keep=True, budget=8.0)
+    kept = result.kept
+    assert_allclose([result.mean_cost, result.sd_cost], [kept.cost.mean(0), kept.cost.std(0, ddof=1)], rtol=1e-12)
+    assert_allclose(result.cost_quantiles, np.quantile(kept.cost, [0.05, 0.5, 0.95], axis=0))
+    assert_allclose(result.chance_over_budget, (kept.spending > 8).mean(0))
+    assert kept.spending.shape == (700, 3)
+    assert_allclose([kept.spending.sum(1), sum(kept.categories.values())], [kept.cost[:, 1]] * 2, rtol=1e-11)
+
+
+def test_a_precision_in_place_of_a_number_of_histories():
+    result = simulate(histories=None, precision=0.003)
+    assert result.status == Status.OK and 0.002 < result.standard_error[1] / result.mean_cost[1] <= 0.003
+    assert simulate(histories=1500, precision=0.003).status == Status.INACCURATE
+
+
+def test_a_history_that_is_cut_short_is_reported():
+    result = simulate(max_events=40)
+    assert result.status == Status.NOT_CONVERGED and 0 < result.unfinished < 700
+    assert np.isnan(result.mean_cost).all()
+
+
+def test_comparing_and_searching_strategies():
+    exact = Obsolescence(units=10, **LIVES, call_out_cost=1.0, extra_energy_rate=0.02, **COSTS).costs(10.0)
+    compared = fleet().compare(Strategy(k=[1, 2, 10]), 10.0, key=2, histories=4000, confidence=0.9999)
+    gaps = np.subtract.outer(*2 * [np.asarray(exact)[[1, 2, 10]]])
+    assert np.all((compared.lower <= gaps) & (gaps <= compared.upper))
+    assert compared.upper[0, 1] - compared.difference[0, 1] < 3.9 * compared.standard_error[0], "pairing helps"
+    found = fleet().search(Strategy(k=np.arange(11)), 10.0, key=2, confidence=0.9999)
+    assert found.contenders == [int(np.argmin(exact))] and found.strategy.k == found.best
+    assert found.histories.min() == 512
+
+
+def test_tabulated_durations_follow_their_law():
+    bounds = [(0.5, 1.5), (0.0, np.inf), (4.0, np.inf)]
+    durations = jax.tree.map(np.asarray, [Duration(shape=2, rate=10, minimum=a, maximum=b) for a, b in bounds])
+    table, u, law = jax.jit(_duration_table)(durations), np.linspace(1e-6, 1 - 1e-6, 999), stats.gamma(2, scale=0.1)
+    for row, (low, high) in enumerate(bounds):
+        drawn = jax.vmap(draw_from_table, (None, None, 0))(table, row, u)
+        assert_allclose(drawn, law.isf(law.sf(low) * (1 - u) + law.sf(high) * u), atol=3e-5)
+
+
+def test_addressed_random_numbers():
+    assert int(substream(np.uint64(0), 0)) == 0xE220A8397B1DCDAF, "SplitMix64's first output"
+    draws = np.asarray(uniform(substream(np.uint64(9), np.arange(300))[:, None], 64 * np.arange(300)))
+    assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
+    assert abs(np.corrcoef(draws[:, 1:].ravel(), draws[:, :-1].ravel())[0, 1]) < 4 / 300
+
+
+def test_a_gradient_is_refused():
+    def cost(price):
+        return fleet(costs=Costs(price=price)).simulate(Strategy(), 5.0, key=0, histories=8).mean_cost[0]
+
+    with pytest.raises(TypeError, match="no unbiased gradient"):
+        jax.grad(cost)(1.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: fleet(ages=[1.0, 2.0]), "one entry for each of the 10 units"),
+        (lambda: Crews(count=0), "count must be a whole number of at least 1"),
+        (lambda: Duration(shape=2, rate=1, minimum=3, maximum=2), "maximum must be at least the minimum"),
+        (lambda: fleet().simulate(Strategy(j=2), 1.0, key=0), "j must be at most the spares' old_stock"),
+        (lambda: fleet(costs=Costs()).simulate(Strategy(budget=5), 1.0, key=0), "needs a financial_period"),
+        (lambda: fleet(spares=Spares()), "Wilson's formula"),
+        (lambda: Strategy(pace_from=3.0), "before a finite deadline"),
+    ],
+)
+def test_bad_values_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
