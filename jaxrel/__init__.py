@@ -26,6 +26,7 @@ from jaxrel.policies.obsolescence.model import Obsolescence
 from jaxrel.policies.optimum import Optimum
 from jaxrel.policies.repair import MinimalRepair, RepairCostLimit
 from jaxrel.policies.simulation import Simulation
+from jaxrel.policies.technology.model import TechnologyChange
 from jaxrel.policies.used_item import UsedItemReplacement
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ __all__ = [
     "Shifted",
     "Simulation",
     "Status",
+    "TechnologyChange",
     "Totals",
     "UsedItemReplacement",
     "Weibull",

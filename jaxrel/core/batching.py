@@ -62,14 +62,19 @@ def map_in_chunks(function: Callable[..., Any], rows: Any, chunk: int | None) ->
         chunk *= _ACCELERATOR_FACTOR
     if chunk is None or count <= chunk:
         return jax.vmap(function)(rows)
+    return _map_blocks(jax.vmap(function), rows, chunk)
+
+
+def _map_blocks(function: Callable[[Any], Any], rows: Any, chunk: int, *, even: bool = True) -> Any:
+    count = jax.tree.leaves(rows)[0].shape[0]
     chunks = -(-count // chunk)
-    size = -(-count // chunks)
+    size = -(-count // chunks) if even else chunk
 
     def split(leaf: Array) -> Array:
         padding = jnp.repeat(leaf[-1:], chunks * size - count, axis=0)
         return jnp.concatenate([leaf, padding]).reshape(chunks, size, *leaf.shape[1:])
 
-    results = jax.lax.map(jax.vmap(function), jax.tree.map(split, rows))
+    results = jax.lax.map(function, jax.tree.map(split, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 
@@ -140,3 +145,23 @@ def elements(model: Any) -> list[Any]:
     return [
         jax.tree.unflatten(structure, [np.asarray(leaf[index], float) for leaf in full]) for index in np.ndindex(shape)
     ]
+
+
+def for_each_block(function: Callable[[Any], Any], model: Any, *, lanes: int) -> Any:
+    """As `for_each_model`, for a function that takes several parameter sets along a last axis of every array.
+
+    `vmap` puts its axis first, and a CPU vectorizes only the last. Shared parameters have length 1 there.
+    """
+    model = in_working_dtype(model)
+    shape, (leaves, structure) = batch_shape(model), jax.tree.flatten(model)
+    count = math.prod(shape)
+    lanes = min(count, lanes * (1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR))
+
+    def at_block(block: list[Array | None]) -> Any:
+        pairs = zip(leaves, block, strict=True)
+        own = [shared[..., None] if rows is None else jnp.moveaxis(rows, 0, -1) for shared, rows in pairs]
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), function(jax.tree.unflatten(structure, own)))
+
+    rows = _flat_rows(model, shape)
+    results = at_block(rows) if count <= lanes else _map_blocks(at_block, rows, lanes, even=False)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)

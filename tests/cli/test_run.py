@@ -100,11 +100,17 @@ def check_fleet(table):
     assert all(abs(exact["mean_cost"] - [23.72203, 25.00882, 24.57998]) < 4 * exact["stderr_cost"])
 
 
+def check_decisions(table):
+    row = table.query("discount_factor == 0.98 and wear == 0 and spares == 15")
+    assert (row["action"].item(), row["value"].item()) == ("DN", pytest.approx(8740.474739, rel=1e-9))
+
+
 # Each model's init file against an independent reference.
 CHECKS = {
     "age-replacement": check_ages,
     "block-replacement": check_blocks,
     "renewal": check_renewals,
+    "technology-change": check_decisions,
     "fleet": check_fleet,
     "obsolescence": check_best_strategies,
     "obsolescence-costs": check_horizons,

@@ -11,6 +11,7 @@ from jaxrel.study.models.replacement import (
     COST_CURVE,
     FINITE_HORIZON,
 )
+from jaxrel.study.models.technology import TECHNOLOGY_CHANGE
 from jaxrel.study.models.used_item import USED_ITEM
 from jaxrel.study.names import unknown_name
 
@@ -26,6 +27,7 @@ MODELS = {
         OBSOLESCENCE,
         OBSOLESCENCE_COSTS,
         FLEET,
+        TECHNOLOGY_CHANGE,
         RENEWAL,
     )
 }

@@ -1,0 +1,1 @@
+"""Repair, replace or wait for better technology: the decision process of Nguyen, Yeung and Castanier (2012)."""

@@ -1,0 +1,182 @@
+"""The decision process, its inputs, and what can be asked of it."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.batching import Table, batch_shape
+from jaxrel.core.checks import FINITE, NON_NEGATIVE, PROBABILITY, Real, Rule, checked, checked_count, is_traced, require
+from jaxrel.core.randomness import as_key
+from jaxrel.policies.technology import simulation, solver
+from jaxrel.policies.technology.k_out_of_n import k_out_of_n_inputs
+from jaxrel.policies.technology.size import require_memory
+from jaxrel.policies.technology.solution import Solution
+from jaxrel_kernels.induction import Structure
+from jaxrel_kernels.safe import by_precision
+
+
+def _table(name: str, values: Real, rule: Rule, axes: dict[str, int]) -> Table:
+    """An array whose last axes are `axes`. A number, or an axis of length 1, holds throughout."""
+    values = checked(name, values, rule)
+    if not np.ndim(values):
+        return Table((jnp if is_traced(values) else np).reshape(values, (1,) * len(axes)), rank=len(axes))
+    own = values.shape[-len(axes) :]
+    if len(own) < len(axes) or any(size not in (1, wanted) for size, wanted in zip(own, axes.values(), strict=True)):
+        raise ValueError(
+            f"{name} must end in the axes {', '.join(axes)} = {tuple(axes.values())}, got shape {values.shape}"
+        )
+    return Table(values, rank=len(axes))
+
+
+def _transition_matrices(values: Real) -> Table:
+    values = checked("deterioration", values, PROBABILITY)
+    if np.ndim(values) < 3 or values.shape[-1] != values.shape[-2]:
+        raise ValueError(
+            f"deterioration must end in the axes generation, wear, next wear, got shape {np.shape(values)}"
+        )
+    sums = values.sum(-1)
+    sums = require("the sum of each row of deterioration", sums, abs(sums - 1) < by_precision(sums, 1e-8, 1e-5), "1")
+    return Table(values + 0 * sums[..., None], rank=3)
+
+
+class TechnologyChange(eqx.Module):
+    """One asset with a cargo of spares, inspected each epoch while better generations arrive (Section 2).
+
+    The actions are: do nothing (DN), imperfect maintenance (IM), perfect maintenance (PM), and replace (R). Arrays
+    end in the axes named below; axes before those are a batch. A number, or an axis of length 1, holds throughout.
+
+    Args:
+        deterioration: (generation, wear, next wear), p_j(x' | x). It sets the numbers of generations and wear levels.
+        profit: (generation, wear), g_j(x) for one period.
+        price: (epoch, generation), c_i,h.
+        salvage: (epoch, latest, installed, wear), b_i,j,k(x); or a tuple of such arrays, for their product.
+        arrival: (epoch, latest), the chance that the next generation is out by the next epoch.
+        terminal_value: (wear, latest, installed, spares), after the last epoch.
+        spare_needs: eta(x), the spares that PM takes at each wear level; by default the level itself.
+        imperfect_spares, imperfect_restores: theta and d, the spares that IM takes and the levels that it removes.
+        imperfect_cost, perfect_cost, holding_cost: c_1, c_2, and c_s for each spare and period.
+        cargo, max_spares: Spares that come with a new asset, and the most that can be stored.
+        discount_factor: lambda, for one period.
+        horizon: The number of epochs.
+        initial_latest: The latest generation at epoch 1. Epochs and generations count from 1.
+    """
+
+    deterioration: Table
+    profit: Table
+    price: Table
+    salvage: tuple[Table, ...]
+    arrival: Table
+    terminal_value: Table
+    imperfect_cost: Real
+    perfect_cost: Real
+    holding_cost: Real
+    discount_factor: Real
+    structure: Structure = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    initial_latest: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        deterioration: Real,
+        profit: Real,
+        price: Real,
+        arrival: Real,
+        imperfect_cost: Real,
+        perfect_cost: Real,
+        cargo: int,
+        max_spares: int,
+        discount_factor: Real,
+        horizon: int,
+        salvage: Real = 0.0,
+        holding_cost: Real = 0.0,
+        terminal_value: Real = 0.0,
+        spare_needs: Iterable[int] | None = None,
+        imperfect_spares: int = 1,
+        imperfect_restores: int = 1,
+        initial_latest: int = 1,
+    ) -> None:
+        self.deterioration = _transition_matrices(deterioration)
+        generations, levels = self.deterioration.values.shape[-3:-1]
+        self.horizon, max_spares = checked_count("horizon", horizon, 1), checked_count("max_spares", max_spares, 0)
+        require_memory(generations, levels, max_spares, self.horizon)
+        needs = tuple(
+            checked_count("spare_needs", x, 0) for x in (range(levels) if spare_needs is None else spare_needs)
+        )
+        if len(needs) != levels:
+            raise ValueError(f"spare_needs must have one entry for each of the {levels} wear levels, got {len(needs)}")
+        counts = {"cargo": cargo, "imperfect_spares": imperfect_spares, "imperfect_restores": imperfect_restores}
+        self.structure = Structure(
+            generations, needs, max_spares, *(checked_count(*item, 0) for item in counts.items())
+        )
+        self.initial_latest = checked_count("initial_latest", initial_latest, 1)
+        if self.initial_latest > generations:
+            raise ValueError(f"initial_latest must be at most the {generations} generations, got {initial_latest}")
+
+        epoch, wear, pair = {"epoch": self.horizon}, {"wear": levels}, {"latest": generations, "installed": generations}
+        self.profit = _table("profit", profit, FINITE, {"generation": generations} | wear)
+        self.price = _table("price", price, FINITE, epoch | {"generation": generations})
+        factors = salvage if isinstance(salvage, tuple) else (salvage,)
+        self.salvage = tuple(_table("salvage", factor, FINITE, epoch | pair | wear) for factor in factors)
+        self.arrival = _table("arrival", arrival, PROBABILITY, epoch | {"latest": generations})
+        self.terminal_value = _table("terminal_value", terminal_value, FINITE, wear | pair | {"spares": max_spares + 1})
+        self.imperfect_cost = checked("imperfect_cost", imperfect_cost, NON_NEGATIVE)
+        self.perfect_cost = checked("perfect_cost", perfect_cost, NON_NEGATIVE)
+        self.holding_cost = checked("holding_cost", holding_cost, NON_NEGATIVE)
+        self.discount_factor = checked("discount_factor", discount_factor, PROBABILITY)
+        batch_shape(self)
+
+    @classmethod
+    def k_out_of_n(cls, **parameters: Any) -> "TechnologyChange":
+        """Section 3's system of exponential components. See `k_out_of_n_inputs`, whose defaults are the paper's."""
+        return cls(**k_out_of_n_inputs(**parameters))
+
+    def solve(self, epochs: Iterable[int] | None = None) -> Solution:
+        """The optimal policy and its values, kept for the listed epochs only; by default for all."""
+        kept = self._epochs(range(1, self.horizon + 1) if epochs is None else epochs)
+        generations, needs, max_spares = self.structure[:3]
+        require_memory(generations, len(needs), max_spares, self.horizon, len(kept) * math.prod(batch_shape(self)))
+        value, action, bought, action_values = solver.solve(self, kept)
+        return Solution(value, action, bought, action_values, kept, self.initial_latest)
+
+    def stable_horizon(self, epochs: Iterable[int] = (1,)) -> Array:
+        """The shortest horizon from which on, up to this model's own, every decision at `epochs` stays the same.
+
+        A result close to the model's horizon means that the decisions may still be changing: try a longer one.
+        """
+        return solver.stable_horizon(self, self._epochs(epochs))
+
+    def simulate(
+        self,
+        *,
+        key: Array | int,
+        wear: int = 0,
+        latest: int | None = None,
+        installed: int = 1,
+        spares: int = 0,
+        histories: int = 10_000,
+        policy: Callable[..., Any] | Solution | None = None,
+        keep: bool = False,
+    ) -> simulation.SimulatedDecisions:
+        """Histories from a state at epoch 1, under the optimal policy or another.
+
+        `policy` is another model's full `Solution`, or a function of (epoch, wear, latest, installed, spares) that
+        returns an action's number, or that and the generation to buy; without one, R buys the latest.
+        """
+        start = (wear, self.initial_latest if latest is None else latest, installed, spares)
+        start = simulation.checked_start(self, start)
+        policy = simulation.as_policy(self, policy)
+        return simulation.simulate(
+            self, policy, as_key(key), start, checked_count("histories", histories, 2), bool(keep)
+        )
+
+    def _epochs(self, epochs: Iterable[int]) -> tuple[int, ...]:
+        kept = tuple(checked_count("epochs", epoch, 1) for epoch in epochs)
+        if not kept or max(kept) > self.horizon or len(set(kept)) < len(kept):
+            raise ValueError(f"epochs must be distinct and from 1 to the horizon, {self.horizon}, got {kept!r:.80}")
+        return kept

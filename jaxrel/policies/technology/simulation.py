@@ -1,0 +1,132 @@
+"""Histories of the decision process under a policy."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.accuracy import spoil
+from jaxrel.core.batching import Table, for_each_model, map_in_chunks
+from jaxrel.core.checks import as_function, has_nan
+from jaxrel.core.randomness import refuse_gradient
+from jaxrel.core.status import Status
+from jaxrel.policies.technology.size import require_memory
+from jaxrel.policies.technology.solution import Solution, state_index
+from jaxrel.policies.technology.solver import decisions, with_one_lane
+
+if TYPE_CHECKING:
+    from jaxrel.policies.technology.model import TechnologyChange
+
+
+class Paths(NamedTuple):
+    """The state at each epoch and the action taken, by history and epoch."""
+
+    wear: Array
+    latest: Array
+    installed: Array
+    spares: Array
+    action: Array
+
+
+class SimulatedDecisions(NamedTuple):
+    """Discounted profits. The status is INVALID_INPUT, and they are NaN, if the policy asks for the impossible."""
+
+    mean_value: Array
+    standard_error: Array
+    values: Array
+    status: Array
+    kept: Paths | None
+
+
+def _state_shape(model: "TechnologyChange") -> tuple[int, ...]:
+    _, levels, stocks = model.structure.shape
+    return levels, model.structure.generations, model.structure.generations, stocks
+
+
+def checked_start(model: "TechnologyChange", start: tuple[int, ...]) -> Any:
+    if start[1] > model.initial_latest:
+        raise ValueError(f"latest must be at most initial_latest = {model.initial_latest} at epoch 1, got {start[1]}")
+    return state_index(_state_shape(model), start)
+
+
+def _look_up(
+    action: Array, bought: Array, epoch: Array, wear: Array, latest: Array, installed: Array, spares: Array
+) -> Any:
+    index = (epoch - 1, wear, latest - 1, installed - 1, spares)
+    return action[index], bought[index]
+
+
+def as_policy(model: "TechnologyChange", policy: Any) -> Any:
+    levels, generations, _, stocks = _state_shape(model)
+    if policy is None:
+        require_memory(generations, levels, stocks - 1, model.horizon, model.horizon)
+        return None
+    if not isinstance(policy, Solution):
+        return as_function("policy", policy)
+    if policy.epochs != tuple(range(1, model.horizon + 1)) or policy.action.shape[1:] != _state_shape(model):
+        raise ValueError("a Solution as policy must be for one parameter set, the same states, and every epoch")
+    return jax.tree_util.Partial(_look_up, policy.action, policy.bought)
+
+
+def _entry(table: Table, *index: Array) -> Array:
+    return table.values[tuple(0 if size == 1 else i for size, i in zip(table.values.shape, index, strict=False))]
+
+
+def _history(model: "TechnologyChange", policy: Any, start: tuple[int, ...], key: Array) -> tuple[Array, Paths]:
+    """Generations count from 0 here, and from 1 for the policy and in the paths."""
+    structure, dtype = model.structure, model.discount_factor.dtype
+
+    def advance(carry: Any, step: tuple[Array, Array]) -> tuple[Any, Paths]:
+        (wear, latest, installed, spares), total, weight = carry
+        epoch, (wear_luck, arrival_luck) = step
+        choice = policy(epoch + 1, wear, latest + 1, installed + 1, spares)
+        action, bought = (jnp.asarray(x, int) for x in (choice if isinstance(choice, tuple) else (choice, latest + 1)))
+        seen, bought = (
+            Paths(wear, latest + 1, installed + 1, spares, action),
+            jnp.where(action == 3, bought - 1, installed),
+        )
+        topped_up = jnp.minimum(structure.cargo + spares * (bought == installed), structure.max_spares)
+        salvage = math.prod(_entry(part, epoch, latest, installed, wear) for part in model.salvage)
+        cash = jnp.stack(
+            [0 * total, -model.imperfect_cost, -model.perfect_cost, salvage - _entry(model.price, epoch, bought)]
+        )
+        left = [spares, spares - structure.imperfect_spares, spares - jnp.array(structure.spare_needs)[wear], topped_up]
+        spares = jnp.stack(left)[action]
+        wear = jnp.stack([wear, jnp.maximum(wear - structure.imperfect_restores, 0), 0 * wear, 0 * wear])[action]
+        possible = (action >= 0) & (action <= 3) & (spares >= 0) & (bought >= installed) & (bought <= latest)
+        earned = cash[action] + _entry(model.profit, bought, wear) - model.holding_cost * spares
+        wear = jnp.sum(jnp.cumsum(model.deterioration.values[bought, wear])[:-1] <= wear_luck)
+        latest += (arrival_luck < _entry(model.arrival, epoch, latest)) & (latest < structure.generations - 1)
+        return (
+            (wear, latest, bought, spares),
+            total + weight * spoil(earned, ~possible),
+            weight * model.discount_factor,
+        ), seen
+
+    first = (tuple(jnp.asarray(x, int) for x in start), jnp.zeros((), dtype), jnp.ones((), dtype))
+    steps = (jnp.arange(model.horizon), jax.random.uniform(key, (model.horizon, 2), dtype))
+    (state, total, weight), paths = jax.lax.scan(advance, first, steps)
+    return total + weight * _entry(model.terminal_value, *state), paths
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def simulate(
+    model: "TechnologyChange", policy: Any, key: Array, start: tuple[int, ...], histories: int, keep: bool
+) -> SimulatedDecisions:
+    def one(model: "TechnologyChange") -> SimulatedDecisions:
+        rule = policy
+        if rule is None:
+            _, action, bought, _ = decisions(with_one_lane(model), tuple(range(1, model.horizon + 1)))
+            rule = partial(_look_up, action[..., 0], bought[..., 0])
+        values, paths = map_in_chunks(partial(_history, model, rule, start), jax.random.split(key, histories), 1024)
+        values = spoil(refuse_gradient(values, "differentiate the solution's value instead"), has_nan(model))
+        mean = jnp.mean(values)
+        status = jnp.where(jnp.isnan(mean), Status.INVALID_INPUT, Status.OK).astype(jnp.int32)
+        return SimulatedDecisions(
+            mean, jnp.std(values, ddof=1) / histories**0.5, values, status, paths if keep else None
+        )
+
+    return for_each_model(one, model, chunk=1)
