@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel.core.accuracy import Estimate, spoil
 from jaxrel.core.status import Status
 from jaxrel_kernels.roots import bracketed_newton, implicit_root
-from jaxrel_kernels.safe import by_precision, pick
+from jaxrel_kernels.safe import by_precision, epsilon, pick
 
 _CANDIDATES = 3  # local minima refined; their order on the scan can differ from their true order
 
@@ -64,8 +64,9 @@ class Cycle(NamedTuple):
         return self.marginal * self.length - self.cost
 
 
-def _best_local_minimum(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycle) -> tuple[Array, Cycle, Array]:
-    """The cheapest minimum between scanned ages, its cycle, and the index of the age before it (-1: none)."""
+def _best_local_minimum(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycle) -> tuple[Array, Cycle, Array, Array]:
+    """The cheapest minimum between scanned ages, its cycle, its trend's slope in log age, and the index of the
+    age before it (-1: none)."""
     turns = (scan.trend[:-1] < 0) & (scan.trend[1:] >= 0)
     promise = jnp.where(turns, jnp.minimum(scan.rate[:-1], scan.rate[1:]), jnp.inf)
     index = jnp.argsort(promise)[:_CANDIDATES]
@@ -74,14 +75,16 @@ def _best_local_minimum(cycle: Callable[[Array], Cycle], ages: Array, scan: Cycl
     def step(log_t: Array) -> tuple[Array, Array, Array]:
         t = jnp.exp(log_t)
         at, change = jax.jvp(cycle, (t,), (t,))
-        return at.trend, -at.trend / (change.marginal * at.length), jnp.stack(at)
+        bend = change.marginal * at.length
+        return at.trend, -at.trend / bend, jnp.stack([*at, bend])
 
     upper = jnp.log(pick(ages, index + 1))
     lower = jnp.where(found, jnp.log(pick(ages, index)), upper)
-    blank = jnp.ones((len(scan), _CANDIDATES), ages.dtype)
-    log_roots, at = bracketed_newton(step, lower, upper, (lower + upper) / 2, notes=blank)
-    best = jnp.argmin(jnp.where(found, Cycle(*at).rate, jnp.inf))
-    return jnp.exp(pick(log_roots, best)), Cycle(*pick(at, best)), pick(jnp.where(found, index, -1), best)
+    blank = jnp.ones((len(scan) + 1, _CANDIDATES), ages.dtype)
+    log_roots, notes = bracketed_newton(step, lower, upper, (lower + upper) / 2, notes=blank)
+    best = jnp.argmin(jnp.where(found, Cycle(*notes[:-1]).rate, jnp.inf))
+    *at, bend = pick(notes, best)
+    return jnp.exp(pick(log_roots, best)), Cycle(*at), bend, pick(jnp.where(found, index, -1), best)
 
 
 def _with_derivatives(
@@ -120,7 +123,7 @@ def global_minimum(
     tiny = jnp.maximum(smallest * by_precision(ages, 1e-12, 1e-5), by_precision(ages, 1e-300, 1e-35))
     ages = jnp.maximum(ages, tiny)
     scan = jax.lax.stop_gradient(cycle(ages))
-    root, at, index = _best_local_minimum(cycle, ages, scan)
+    root, at, bend, index = _best_local_minimum(cycle, ages, scan)
     rounding, endless_rate = by_precision(ages, 1e-12, 1e-5), jax.lax.stop_gradient(endless.value)
 
     rises_to_the_end = jnp.all((scan.trend >= 0) | (jnp.arange(ages.size) <= index))
@@ -142,5 +145,10 @@ def global_minimum(
     error = jnp.where(jnp.isfinite(cost), jnp.maximum(error, cost - lowest), jnp.where(cost < 0, 0, jnp.inf))
     scale = jnp.maximum(jnp.abs(jnp.where(jnp.isinf(cost), 0, cost)), jnp.min(jnp.abs(scan.rate)))
     status = jnp.where(now, Status.REPLACE_NOW, jnp.where(keep, Status.OK, Status.RUN_TO_FAILURE))
-    status = jnp.where(error <= tolerance * scale, status, Status.INACCURATE)
+    accurate = error <= tolerance * scale
+    if ages.dtype.itemsize == 4:
+        # On a flat minimum, float32's noise in the slope moves the time far more than it moves the cost.
+        noise = (at.error / 2 + epsilon(ages)) * size
+        accurate &= ~(keep & ~on_jump & (noise > tolerance * jnp.abs(bend)))
+    status = jnp.where(accurate, status, Status.INACCURATE)
     return Optimum(jnp.where(keep | now, time, jnp.inf), cost, endless.value, status, error)

@@ -54,7 +54,8 @@ class Stage(NamedTuple):
 def pair_index(generations: int) -> np.ndarray:
     """The pair of each (latest, installed). Impossible ones point at (latest, latest)."""
     latest, installed = np.indices((generations, generations))
-    return latest * (latest + 1) // 2 + np.minimum(installed, latest)
+    # int32, because JAX remembers how it converted a cached array, even after x64 is switched.
+    return (latest * (latest + 1) // 2 + np.minimum(installed, latest)).astype(np.int32)
 
 
 def _take(values: Array, rows: np.ndarray) -> Array:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -67,8 +68,11 @@ def k_out_of_n_inputs(
     generations, horizon = checked_count("generations", generations, 1), checked_count("horizon", horizon, 1)
     require_memory(generations, n + 1, checked_count("max_spares", max_spares, 0), horizon)
 
+    given = [imperfect_cost, perfect_cost, holding_cost, discount_factor]
+
     def lead(name: str, value: Real, rule: Rule, axes: int) -> Any:
         value = checked(name, value, rule)
+        given.append(value)
         return (jnp if is_traced(value) else np).reshape(value, np.shape(value) + (1,) * axes)
 
     def exp(x: Any) -> Any:
@@ -102,12 +106,17 @@ def k_out_of_n_inputs(
         mean_life / mean_life[0]
     )
     waiting = lead("no_arrival_decay", no_arrival_decay, PROBABILITY, 2) ** np.maximum(elapsed - older, 0)
-    return {
+    tables = {
         "deterioration": deterioration,
         "profit": profit * works,
         "price": prices,
         "salvage": (prices[..., :, None, :, None], lead("salvage_share", salvage_share, NON_NEGATIVE, 4) * kept_value),
         "arrival": 1 - lead("no_arrival", no_arrival, PROBABILITY, 2) * waiting,
+    }
+    # The tables are built on float64 ranges, which must not promote float32 parameters.
+    if {value.dtype for value in given if hasattr(value, "dtype")} == {np.dtype(np.float32)}:
+        tables = jax.tree.map(lambda table: table.astype(np.float32), tables)
+    return tables | {
         "imperfect_cost": imperfect_cost,
         "perfect_cost": perfect_cost,
         "holding_cost": holding_cost,

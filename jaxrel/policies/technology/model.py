@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -20,9 +21,11 @@ from jaxrel_kernels.induction import Structure
 from jaxrel_kernels.safe import by_precision
 
 
-def _table(name: str, values: Real, rule: Rule, axes: dict[str, int]) -> Table:
+def _table(name: str, values: Real, rule: Rule, axes: dict[str, int], *, dtype: Any) -> Table:
     """An array whose last axes are `axes`. A number, or an axis of length 1, holds throughout."""
     values = checked(name, values, rule)
+    if type(values) is float:  # a plain number must not promote float32 arrays
+        values = np.asarray(values, dtype)
     if not np.ndim(values):
         return Table((jnp if is_traced(values) else np).reshape(values, (1,) * len(axes)), rank=len(axes))
     own = values.shape[-len(axes) :]
@@ -119,12 +122,13 @@ class TechnologyChange(eqx.Module):
             raise ValueError(f"initial_latest must be at most the {generations} generations, got {initial_latest}")
 
         epoch, wear, pair = {"epoch": self.horizon}, {"wear": levels}, {"latest": generations, "installed": generations}
-        self.profit = _table("profit", profit, FINITE, {"generation": generations} | wear)
-        self.price = _table("price", price, FINITE, epoch | {"generation": generations})
+        table = partial(_table, dtype=self.deterioration.values.dtype)
+        self.profit = table("profit", profit, FINITE, {"generation": generations} | wear)
+        self.price = table("price", price, FINITE, epoch | {"generation": generations})
         factors = salvage if isinstance(salvage, tuple) else (salvage,)
-        self.salvage = tuple(_table("salvage", factor, FINITE, epoch | pair | wear) for factor in factors)
-        self.arrival = _table("arrival", arrival, PROBABILITY, epoch | {"latest": generations})
-        self.terminal_value = _table("terminal_value", terminal_value, FINITE, wear | pair | {"spares": max_spares + 1})
+        self.salvage = tuple(table("salvage", factor, FINITE, epoch | pair | wear) for factor in factors)
+        self.arrival = table("arrival", arrival, PROBABILITY, epoch | {"latest": generations})
+        self.terminal_value = table("terminal_value", terminal_value, FINITE, wear | pair | {"spares": max_spares + 1})
         self.imperfect_cost = checked("imperfect_cost", imperfect_cost, NON_NEGATIVE)
         self.perfect_cost = checked("perfect_cost", perfect_cost, NON_NEGATIVE)
         self.holding_cost = checked("holding_cost", holding_cost, NON_NEGATIVE)
