@@ -18,13 +18,16 @@ from jaxrel.lifetimes.renewal import (
     solve_renewal_equation,
 )
 from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.allocation import Allocation, allocate_ages
 from jaxrel.policies.block import BlockReplacement
 from jaxrel.policies.compare import Comparison, compare_policies
 from jaxrel.policies.diagnosis import Diagnosis
+from jaxrel.policies.elasticity import Elasticities, elasticities
 from jaxrel.policies.horizon import Totals
 from jaxrel.policies.obsolescence.model import Obsolescence
 from jaxrel.policies.optimum import Optimum
 from jaxrel.policies.repair import MinimalRepair, RepairCostLimit
+from jaxrel.policies.robust import robust_age
 from jaxrel.policies.simulation import Simulation
 from jaxrel.policies.technology.model import TechnologyChange
 from jaxrel.policies.used_item import UsedItemReplacement
@@ -32,23 +35,33 @@ from jaxrel.policies.used_item import UsedItemReplacement
 if TYPE_CHECKING:
     from jaxrel import fleet
     from jaxrel.lifetimes.fitting import Fit, fit
+    from jaxrel.study.designs import Cases, Paired, Sample
     from jaxrel.study.sweep import sweep
+    from jaxrel.study.tune import Tuned, tune
 
 # Loaded on first use, so that `import jaxrel` stays close to the cost of `import jax`.
 _LAZY = {
+    "Cases": "jaxrel.study.designs",
     "Fit": "jaxrel.lifetimes.fitting",
+    "Paired": "jaxrel.study.designs",
+    "Sample": "jaxrel.study.designs",
+    "Tuned": "jaxrel.study.tune",
     "fleet": "jaxrel.fleet",
     "fit": "jaxrel.lifetimes.fitting",
     "sweep": "jaxrel.study.sweep",
+    "tune": "jaxrel.study.tune",
 }
 
 __all__ = [
     "AgeReplacement",
+    "Allocation",
     "BlockReplacement",
+    "Cases",
     "Comparison",
     "CompetingRisks",
     "CustomLifetime",
     "Diagnosis",
+    "Elasticities",
     "Estimate",
     "Exponential",
     "Fit",
@@ -62,22 +75,29 @@ __all__ = [
     "Obsolescence",
     "Optimum",
     "OrderStatistics",
+    "Paired",
     "RepairCostLimit",
+    "Sample",
     "Shifted",
     "Simulation",
     "Status",
     "TechnologyChange",
     "Totals",
+    "Tuned",
     "UsedItemReplacement",
     "Weibull",
+    "allocate_ages",
     "compare_policies",
+    "elasticities",
     "fit",
     "fleet",
     "renewal_density",
     "renewal_function",
     "renewal_variance",
+    "robust_age",
     "solve_renewal_equation",
     "sweep",
+    "tune",
 ]
 
 

@@ -14,6 +14,8 @@ class Status(IntEnum):
     INACCURATE = 5
     NOT_CONVERGED = 6
     NO_ESTIMATE = 7
+    INFEASIBLE = 8
+    DUALITY_GAP = 9
 
     @property
     def message(self) -> str:
@@ -38,4 +40,9 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: "A limit on steps or events was reached first. Allow more, or pose a shorter problem.",
     Status.NO_ESTIMATE: "No finite estimate exists for these records. Add records or choose a simpler family.",
+    Status.INFEASIBLE: "No choice of ages meets the limit. Raise it.",
+    Status.DUALITY_GAP: (
+        "No price meets the limit exactly, because an asset's best age jumps there. Move the limit, or fix that "
+        "asset's age and allocate the rest."
+    ),
 }

@@ -1,0 +1,66 @@
+"""How an optimum responds to each input, in percent for one percent."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.batching import in_working_dtype
+from jaxrel.core.compilation import compiled
+from jaxrel.lifetimes.combined import Mixture
+from jaxrel.policies.policy import ReplacementPolicy
+
+_COUNTS = ("max_repairs",)  # whole numbers have no derivative
+
+
+class Elasticities(NamedTuple):
+    """d log(output) / d log(input) by the input's name, and the status of the optimum."""
+
+    replace_at: dict[str, Array]
+    cost_rate: dict[str, Array]
+    status: Array
+
+
+def _renormalized(tree: Any) -> Any:
+    """A mixture's weights sum to 1, so one rises at the expense of the others."""
+
+    def fixed(node: Any) -> Any:
+        if not isinstance(node, Mixture):
+            return node
+        weights = tuple(weight / sum(node.weights) for weight in node.weights)
+        return eqx.tree_at(lambda law: (law.lives, law.weights), node, (_renormalized(node.lives), weights))
+
+    return jax.tree.map(fixed, tree, is_leaf=lambda node: isinstance(node, Mixture))
+
+
+@compiled()
+def _elasticities(policy: ReplacementPolicy) -> Elasticities:
+    named, structure = jax.tree.flatten_with_path(in_working_dtype(policy))
+    inputs = {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in named}
+    names = [name for name in inputs if not name.endswith(_COUNTS)]
+
+    def optimum(factors: Array) -> tuple[tuple[Array, Array], Any]:
+        scaled = inputs | {name: inputs[name] * factor for name, factor in zip(names, factors, strict=True)}
+        best = _renormalized(jax.tree.unflatten(structure, scaled.values())).optimize()
+        return (best.replace_at, best.cost_rate), best
+
+    # Elements of a batch do not interact, so one factor an input serves them all.
+    slopes, best = jax.jacfwd(optimum, has_aux=True)(jnp.ones(len(names), named[0][1].dtype))
+
+    def by_name(slope: Array, value: Array) -> dict[str, Array]:
+        value = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
+        return {name: slope[..., index] / value for index, name in enumerate(names)}
+
+    return Elasticities(by_name(slopes[0], best.replace_at), by_name(slopes[1], best.cost_rate), best.status)
+
+
+def elasticities(policy: ReplacementPolicy) -> Elasticities:
+    """Elasticities of the optimal time and cost rate in every numeric input, for each element of a batch.
+
+    Names are paths such as "life.shape" and "failure_cost". An output that is 0 or inf has NaN elasticities.
+    """
+    if not isinstance(policy, ReplacementPolicy):
+        raise ValueError(f"policy must be an age, block or used-item policy, got {type(policy).__name__}")
+    return _elasticities(policy)

@@ -1,0 +1,97 @@
+"""One replacement age for a unit whose parameters are uncertain."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import Estimate
+from jaxrel.core.batching import batch_shape, for_each_model, in_working_dtype, map_in_chunks
+from jaxrel.core.checks import NON_NEGATIVE, Real, Rule, checked, has_nan, require
+from jaxrel.core.compilation import compiled
+from jaxrel.policies.age import AgeReplacement
+from jaxrel.policies.optimum import Cycle, Optimum, global_minimum
+
+_SCANNED = 256
+_CHUNK = 32
+_LEVEL = Rule("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
+
+
+def _risk(costs: Array, weights: Array, level: Array | None, *others: Array) -> list[Array]:
+    """Averages over the draws (axis 0) of `costs` and `others`: over all, or over the dearest 1 - `level`."""
+    columns, shares = [costs, *others], jnp.broadcast_to(weights[:, None], costs.shape)
+    if level is not None:
+        order = jnp.argsort(-costs, axis=0)
+        shares, *columns = (jnp.take_along_axis(x, order, axis=0) for x in (shares, *columns))
+        shares = jnp.diff(jnp.minimum(jnp.cumsum(shares, axis=0) / (1 - level), 1), axis=0, prepend=0.0)
+    return [jnp.sum(shares * jnp.where(shares > 0, x, 0), axis=0) for x in columns]
+
+
+def _optimum(draws: AgeReplacement, weights: Array, level: Array | None) -> Optimum:
+    def whole_life(draw: AgeReplacement) -> tuple[Array, Estimate]:
+        unit = draw._prepared()._unit_costs()
+        return unit.integral.mesh, unit.endless
+
+    def cycle(t: Array) -> Cycle:
+        def curve(draw: AgeReplacement) -> tuple[Array, Array, Array]:
+            at, age = draw._prepared()._unit_costs().cycle(t)
+            alive = jnp.exp(-age.cumulative - draw.discount_rate * t)
+            slope_in_log_age = jnp.where(alive > 0, alive * (at.trend / at.length) * (t / at.length), 0)
+            return at.rate, slope_in_log_age, at.error * jnp.abs(at.rate)
+
+        costs, slopes, errors = for_each_model(curve, draws, chunk=_CHUNK)
+        return Cycle.of_total(*_risk(costs, weights, level, slopes, errors))
+
+    meshes, endless = for_each_model(whole_life, draws, chunk=_CHUNK)
+    value, error = _risk(endless.value[:, None], weights, level, endless.error[:, None])
+    # Each draw's mesh follows its own quantiles, so the pool is dense wherever some draw's cost bends.
+    pool = jnp.sort(jax.lax.stop_gradient(meshes).ravel())
+    ages = pool[np.linspace(0, pool.size - 1, min(pool.size, _SCANNED)).round().astype(int)]
+    best = global_minimum(
+        cycle, ages, Estimate(value[0], error[0]), corners=(), tolerance=draws._tolerance, exact_tail=False
+    )
+    return best.unless_invalid(has_nan((draws, weights, level)))
+
+
+@compiled()
+def _robust(model: tuple[AgeReplacement, Real, Real | None]) -> Optimum:
+    policy, weights, level = in_working_dtype(model)
+    *outer, count = shape = batch_shape((policy, weights))
+    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, count), (policy, weights))
+
+    def one(row: tuple[AgeReplacement, Array]) -> Optimum:
+        return _optimum(row[0], row[1] / jnp.sum(row[1]), level)
+
+    return jax.tree.map(lambda leaf: leaf.reshape(outer), map_in_chunks(one, rows, 1))
+
+
+def robust_age(
+    policy: AgeReplacement, *, risk: str = "mean", level: Real = 0.9, weights: Real | None = None
+) -> Optimum:
+    """The one age that is best over draws of uncertain parameters, which lie along the policy's last batch axis.
+
+    Args:
+        risk: "mean" minimizes the mean cost rate over the draws, and "cvar" the mean of its dearest 1 - `level`.
+        weights: The draws' relative probabilities; equal by default.
+
+    The result's cost rates are that measure of risk. Earlier batch axes are separate problems.
+    """
+    if not isinstance(policy, AgeReplacement):
+        raise ValueError(f"policy must be an AgeReplacement, got {type(policy).__name__}")
+    if risk not in ("mean", "cvar"):
+        raise ValueError(f"risk must be 'mean' or 'cvar', got {risk!r}")
+    shape, level = batch_shape(policy), checked("level", level, _LEVEL)
+    if not shape or not shape[-1]:
+        raise ValueError(
+            "policy holds no draws: give each uncertain parameter as an array, with draws on its last axis"
+        )
+    if jnp.ndim(level):
+        raise ValueError(f"level must be one number, got shape {jnp.shape(level)}. Use jax.vmap")
+    if weights is None:
+        weights = 1.0
+    else:
+        weights = checked("weights", weights, NON_NEGATIVE)
+        if jnp.shape(weights)[-1:] != shape[-1:]:
+            raise ValueError(f"weights must have one value for each of {shape[-1]} draws, got {jnp.shape(weights)}")
+        weights = require("weights", weights, weights.sum(axis=-1, keepdims=True) > 0, "positive for some draw")
+    return _robust((policy, weights, level if risk == "cvar" else None))

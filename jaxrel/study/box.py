@@ -1,0 +1,86 @@
+"""A pytree of parameters and its bounds, as flat vectors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrel.core.batching import in_working_dtype
+from jaxrel.core.checks import FINITE, NOT_NAN, checked, checked_count, require
+
+_WIDTHS = 20  # units in a bounded range, for a start of zero that says nothing of its scale
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.low, self.high)
+
+    def blocks(self, x: Array, gradient: Array) -> Array:
+        """Where going downhill would cross a bound."""
+        return ((x <= self.low) & (gradient > 0)) | ((x >= self.high) & (gradient < 0)) | (self.low == self.high)
+
+    def unit(self, start: Array) -> Array:
+        """Each parameter's own scale."""
+        width = self.high - self.low
+        return jnp.where(start != 0, jnp.abs(start), jnp.where((width > 0) & (width < jnp.inf), width / _WIDTHS, 1))
+
+
+def _names(path: Any) -> tuple[str, ...]:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+
+def _is_pair(node: Any) -> bool:
+    return (
+        isinstance(node, (tuple, list))
+        and len(node) == 2
+        and jax.tree_util.all_leaves([end for end in node if end is not None])
+    )
+
+
+def flatten(params: Any, bounds: Any) -> tuple[Array, Box, Callable[[Array], Any]]:
+    """The start, its box, and the way back to a pytree. A pair bounds everything below its place in the tree."""
+    named, structure = jax.tree.flatten_with_path(params)
+    if not named:
+        raise ValueError("params holds nothing to tune")
+    paths = [_names(path) for path, _ in named]
+    pairs = {_names(path): pair for path, pair in jax.tree.leaves_with_path(bounds, is_leaf=_is_pair)}
+    for place, pair in pairs.items():
+        if not _is_pair(pair):
+            raise ValueError(f"bounds must hold pairs (low, high), got {pair!r} at {'.'.join(place) or 'the top'}")
+        if not any(path[: len(place)] == place for path in paths):
+            raise ValueError(f"bounds names {'.'.join(place)}, which is not in params")
+
+    values, lows, highs = [], [], []
+    for path, (_, value) in zip(paths, named, strict=True):
+        name = ".".join(path) or "params"
+        low, high = next((pair for place, pair in pairs.items() if path[: len(place)] == place), (None, None))
+        low = checked(f"the lower bound of {name}", -np.inf if low is None else low, NOT_NAN)
+        high = checked(f"the upper bound of {name}", np.inf if high is None else high, NOT_NAN)
+        value = checked(name, value, FINITE)
+        try:
+            lows.append(jnp.broadcast_to(low, jnp.shape(value)).ravel())
+            highs.append(jnp.broadcast_to(high, jnp.shape(value)).ravel())
+        except ValueError:
+            raise ValueError(f"the bounds of {name} do not fit its shape {jnp.shape(value)}") from None
+        low = require(f"the lower bound of {name}", low, low <= high, "at most the upper bound")
+        values.append(require(name, value, (low <= value) & (value <= high), "within its bounds"))
+    start, unravel = ravel_pytree(in_working_dtype(jax.tree.unflatten(structure, values)))
+    return start, Box(*(jnp.concatenate(ends).astype(start.dtype) for ends in (lows, highs))), unravel
+
+
+def spread_starts(start: Array, box: Box, count: Any) -> Array:
+    """`start`, then a fixed Latin hypercube over the box; an open side reaches ten units from the start."""
+    others = checked_count("starts", count, 1) - 1
+    middles = np.tile((np.arange(others)[:, None] + 0.5) / max(others, 1), (1, start.size))
+    fractions = jnp.asarray(np.random.default_rng(0).permuted(middles, axis=0), start.dtype)
+    reach = 10 * box.unit(start)
+    low = jnp.where(box.low > -jnp.inf, box.low, start - reach)
+    high = jnp.where(box.high < jnp.inf, box.high, start + reach)
+    return jnp.concatenate([start[None], box.clip(low + fractions * (high - low))])

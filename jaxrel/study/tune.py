@@ -1,0 +1,214 @@
+"""Minimize a loss over a pytree of parameters within bounds, on optax."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxrel.core.accuracy import resolve_tolerance
+from jaxrel.core.checks import checked_count
+from jaxrel.core.gradients import without_gradient
+from jaxrel.core.status import Status
+from jaxrel.study.box import Box, flatten, spread_starts
+from jaxrel_kernels.safe import epsilon
+
+_REACH = 0.5  # of a parameter's size in one step: a longer one can leap over the minimum onto a plateau
+_HALVINGS = 60
+_CALM_STEPS = 3  # one short step may only mean that the curvature is not learnt yet
+_NEAR_ZERO = 1e-3  # in units; the tolerance is absolute below this
+_NO_GRADIENT = (
+    "tune has no gradient. For that of the least value, differentiate the loss at the tuned params held fixed; "
+    "a policy's optimize() is differentiable"
+)
+
+
+class Tuned(NamedTuple):
+    """Where the best start ended. `trace` holds its loss at the start and after each step, then NaN."""
+
+    params: Any
+    value: Array
+    status: Array
+    steps: Array
+    trace: Array
+
+
+class _Point(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+
+    @property
+    def usable(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
+
+
+_Evaluate = Callable[[Array], _Point]
+_Method = tuple[Any, Callable[[_Point, Any], tuple[_Point, Any]]]  # a first state, and the step
+
+
+def _select(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _backtrack(evaluate: _Evaluate, box: Box, at: _Point, move: Array) -> _Point:
+    """Halve `move` until the loss falls enough. Where rounding hides the fall, the slope decides."""
+    rounding = 16 * epsilon(at.x) * jnp.abs(at.value)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        trial = evaluate(box.clip(at.x + state[1]))
+        before, after = at.gradient @ (trial.x - at.x), trial.gradient @ (trial.x - at.x)
+        falls = trial.value < at.value + 1e-4 * before - rounding
+        levels = (trial.value <= at.value + rounding) & (after <= -0.8 * before)
+        good = (trial.usable & (before < 0) & (falls | levels)) | jnp.all(trial.x == at.x)
+        return state[0] + 1, state[1] / 2, _select(good, trial, at), good
+
+    return jax.lax.while_loop(lambda s: (s[0] < _HALVINGS) & ~s[3], attempt, (0, move, at, jnp.array(False)))[2]
+
+
+def _projected_lbfgs(evaluate: _Evaluate, box: Box, unit: Array) -> _Method:
+    """L-BFGS in each parameter's own unit, on those that no bound holds."""
+    lbfgs = optax.scale_by_lbfgs()
+    empty = lbfgs.init(unit)
+
+    def step(at: _Point, state: Any) -> tuple[_Point, Any]:
+        memory, norm, fresh = state
+        held = box.blocks(at.x, at.gradient)
+        slope = jnp.where(held, 0, at.gradient * unit)
+        steepest = jnp.max(jnp.abs(slope))
+        norm = jnp.where(fresh, jnp.where(steepest > 0, steepest, 1), norm)
+        scaled: Any
+        scaled, memory = lbfgs.update(slope / norm, _select(fresh, empty, memory), at.x / unit)
+        learnt = ~fresh & (scaled @ (slope / norm) > 0)
+        move = -jnp.where(held, 0, jnp.where(learnt, scaled, slope / norm)) * unit
+        length = jnp.max(jnp.abs(move) / (_REACH * jnp.maximum(jnp.abs(at.x), unit)))
+        new = _backtrack(evaluate, box, at, move / jnp.where((learnt & (length < 1)) | (length == 0), 1, length))
+        convex = (new.gradient - at.gradient) @ (new.x - at.x) > 0
+        return new, (memory, norm, ~convex | jnp.any(box.blocks(new.x, new.gradient) != held))
+
+    return (empty, jnp.ones((), unit.dtype), jnp.array(True)), step
+
+
+def _projected(optimizer: Any, loss: Any, unravel: Any, evaluate: _Evaluate, box: Box, start: Array) -> _Method:
+    """The user's optimizer on the user's pytree, with each step clipped to the box."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def ravel(tree: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]).astype(start.dtype)
+
+    def inside(params: Any) -> Array:
+        x = ravel(params)
+        return loss(unravel(jnp.where(x == box.clip(x), x, box.clip(x))))  # clip alone halves a slope on a bound
+
+    def step(at: _Point, state: Any) -> tuple[_Point, Any]:
+        gradient = unravel(jnp.where(box.blocks(at.x, at.gradient), 0, at.gradient))
+        move, state = optimizer.update(gradient, state, unravel(at.x), value=at.value, grad=gradient, value_fn=inside)
+        return evaluate(box.clip(at.x + ravel(move))), state
+
+    return optimizer.init(unravel(start)), step
+
+
+def _turns_upward(evaluate: _Evaluate, box: Box, at: _Point, distance: Array) -> Array:
+    """Whether the slope changes sign within `distance` downhill. A small slope alone may be a plateau's."""
+    held = box.blocks(at.x, at.gradient)
+    slope = jnp.where(held, 0, at.gradient * distance)
+    steepest = jnp.max(jnp.abs(slope))
+    inward = jnp.where(held, 0, jnp.where(at.x >= box.high, -1, 1))
+    probe = evaluate(box.clip(at.x + distance * jnp.where(steepest > 0, -slope / steepest, inward)))
+    return jnp.all(held) | (probe.gradient @ (probe.x - at.x) > 0)
+
+
+def _descend(evaluate: _Evaluate, method: _Method, box: Box, start: Array, max_steps: int, tolerance: float) -> Tuned:
+    unit, (memory, step) = box.unit(start), method
+
+    def enter(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        # A loss is often infinite on a bound itself, as a cost rate is at age 0.
+        inward = (start <= box.low).astype(start.dtype) - (start >= box.high).astype(start.dtype)
+        return state[0] + 1, evaluate(box.clip(start + jnp.where(state[0] > 0, _NEAR_ZERO * unit * inward, 0)))
+
+    blank = _Point(start, jnp.full((), jnp.nan, start.dtype), start)
+    first = jax.lax.while_loop(lambda state: (state[0] < 2) & ~state[1].usable, enter, (0, blank))[1]
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, at, memory, calm, trace, _, _ = state
+        new, memory = step(at, memory)
+        distance = tolerance * jnp.maximum(jnp.abs(new.x), _NEAR_ZERO * unit)
+        calm = jnp.where(jnp.all(jnp.abs(new.x - at.x) <= distance), calm + 1, 0)
+        settled = new.usable & (calm >= _CALM_STEPS)
+        converged = jax.lax.cond(settled, lambda: _turns_upward(evaluate, box, new, distance), lambda: settled)
+        stuck = settled & jnp.all(new.x == at.x) & (calm > 10 * _CALM_STEPS)
+        return steps + 1, new, memory, calm, trace.at[steps + 1].set(new.value), converged, stuck | ~new.usable
+
+    trace = jnp.full(max_steps + 1, jnp.nan, start.dtype).at[0].set(first.value)
+    initial = (jnp.int32(0), first, memory, jnp.int32(0), trace, jnp.array(False), ~first.usable)
+    steps, at, _, _, trace, converged, _ = jax.lax.while_loop(
+        lambda state: (state[0] < max_steps) & ~state[-2] & ~state[-1], advance, initial
+    )
+    status = jnp.where(converged, Status.OK, jnp.where(at.usable, Status.NOT_CONVERGED, Status.INVALID_INPUT))
+    x, value = (jnp.where(at.usable, result, jnp.nan) for result in (at.x, at.value))
+    return Tuned(x, value, status.astype(jnp.int32), steps, trace)
+
+
+def tune(
+    loss: Callable[[Any], Any],
+    params: Any,
+    bounds: Any = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: Any = 1,
+    max_steps: int = 500,
+    tolerance: float | None = None,
+) -> Tuned:
+    """A local minimum of `loss(params)`. Works under `jit` and `vmap`; `grad` raises `TypeError`.
+
+    Args:
+        params: Any pytree of numbers and arrays: the start, which also sets each parameter's scale.
+        bounds: Pairs `(low, high)` at the places of `params` that have any. An end may be None, inf or an array.
+        optimizer: Any optax optimizer, run on `params` as they are. The default is a unit-free L-BFGS.
+        starts: How many starts, or a list of further ones shaped like `params`. The lowest loss wins.
+        tolerance: Relative, on the parameters: 1e-7, or 1e-3 in float32. The status is `OK` once steps are
+            shorter than this and the slope changes sign within it.
+
+    >>> round(float(tune(lambda p: (p["age"] - 2) ** 2, {"age": 1.0}, {"age": (0, 10)}).params["age"]), 3)
+    2.0
+    """
+    start, box, unravel = flatten(params, bounds)
+    max_steps, rtol = checked_count("max_steps", max_steps, 1), resolve_tolerance(tolerance, start)
+    if isinstance(starts, (list, tuple)):
+        shapes = jax.tree.map(jnp.shape, params)
+        if any(jax.tree.map(jnp.shape, other) != shapes for other in starts):
+            raise ValueError("each of starts must have the structure and shapes of params")
+        points = jnp.stack([start, *(flatten(other, bounds)[0].astype(start.dtype) for other in starts)])
+    else:
+        points = spread_starts(start, box, starts)
+
+    def scalar_loss(params: Any) -> Array:
+        value = jnp.asarray(loss(params), start.dtype)
+        if value.shape:
+            raise ValueError(f"loss must return one number, got shape {value.shape}. Sum it, or vmap tune")
+        return value
+
+    @jax.jit
+    def evaluate(x: Array) -> _Point:
+        return _Point(x, *jax.value_and_grad(lambda x: scalar_loss(unravel(x)))(x))
+
+    def descend(x: Array) -> Tuned:
+        if optimizer is None:
+            method = _projected_lbfgs(evaluate, box, box.unit(x))
+        else:
+            method = _projected(optimizer, scalar_loss, unravel, evaluate, box, x)
+        return _descend(evaluate, method, box, x, max_steps, rtol)
+
+    def best_of(points: Array) -> Tuned:
+        if len(points) == 1:
+            return descend(points[0])
+        runs = jax.vmap(descend)(points)
+        # Among losses that differ by rounding, one that converged wins.
+        doubt = jnp.where(runs.status == Status.OK, 0, 100 * epsilon(start) * (jnp.abs(runs.value)))
+        index = jnp.argmin(jnp.where(jnp.isnan(runs.value), jnp.inf, runs.value + doubt))
+        return jax.tree.map(lambda leaf: leaf[index], runs)
+
+    best = without_gradient(jax.jit(best_of)(points), _NO_GRADIENT)
+    return best._replace(params=unravel(best.params))
