@@ -1,10 +1,11 @@
 """The commands' options and help. Each imports its work when called, so that --help is instant."""
 
+import os
 import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -28,6 +29,11 @@ Out = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Write the results to a .csv, .parquet, .nc or .zarr file."),
 ]
+Device = Annotated[
+    Literal["cpu", "gpu", "tpu"] | None,
+    typer.Option(help="Use all local devices of this kind; by default the best kind."),
+]
+Dtype = Annotated[Literal["float64", "float32"], typer.Option(help="float32 is faster on a GPU, and good to 1e-3.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -66,10 +72,16 @@ def run(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the results in a .png, .svg or .pdf file.")
     ] = None,
+    device: Device = None,
+    dtype: Dtype = "float64",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Compute on the workers of this dask.distributed scheduler.")
+    ] = None,
 ) -> None:
     """Compute every point of a study file and print a summary.
 
-    A CSV or Parquet file has one row a point. A run that fails writes nothing.
+    A CSV or Parquet file has one row a point. A run that fails writes nothing, except that a .zarr store is
+    filled as it goes: after any interruption, the same command resumes it.
 
     \b
     Example:
@@ -77,7 +89,15 @@ def run(
     """
     from jaxrel.cli.run import run_study
 
-    run_study(study, assignments or [], out, plot)
+    run_study(study, assignments or [], out, plot, device=device, dtype=dtype, scheduler=scheduler)
+
+
+@app.command()
+def info(device: Device = None, dtype: Dtype = "float64") -> None:
+    """Say which devices, precision and cache a run would use."""
+    from jaxrel.cli.info import print_info
+
+    print_info(device, dtype)
 
 
 @app.command()
@@ -145,8 +165,24 @@ def init(
         print(f"{name:{max(map(len, MODELS))}}  {registration.help}")
 
 
+def _keep_compilations() -> None:
+    """Point JAX's persistent cache at the user's cache folder, unless they have chosen one."""
+    import jax
+
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrel"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or a read-only one
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status. Whatever the user can mend is one line and status 2."""
+    _keep_compilations()
     # Unwind on a polite kill, as on Ctrl-C, so that drafts of output files are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

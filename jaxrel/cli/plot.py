@@ -17,7 +17,7 @@ def check_plot(study: Study, path: Path) -> None:
     """Refuse, before any work, a plot that cannot be drawn."""
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path}: the name of a plot must end in one of {', '.join(SUFFIXES)}")
-    if study.model.plot is None and all(len(values) == 1 for values in study.axes.values()):
+    if study.model.plot is None and not study.designs and all(len(values) == 1 for values in study.axes.values()):
         raise ValueError("--plot needs a parameter with several values; put one under [sweep]")
 
 

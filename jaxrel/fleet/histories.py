@@ -1,6 +1,5 @@
 """Running histories a chunk at a time, and folding them into statistics of a fixed size."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.core.compilation import cpu_options
+from jaxrel.core.compilation import core_count, cpu_options
 from jaxrel.fleet.loop import Snapshot, run_history
 from jaxrel.fleet.scenario import Scenario
 
@@ -96,8 +95,7 @@ def default_chunk(units: int) -> int:
 def on_every_core(work: Callable[[int, Any], Any], starts: range) -> Iterator[Any]:
     """`work(start, device)` for each start, in order. Only a few results are held at a time."""
     devices = jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = max(len(devices), cores if devices[0].platform == "cpu" else 1)
+    workers = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
 
     def task(number: int) -> Any:
         with jax.enable_x64(True):  # the setting belongs to a thread

@@ -9,16 +9,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from jaxrel.study.display import as_text, doubtful, hold_first, settings_text, spread, varying_axes
-from jaxrel.study.rows import axis_names
+from jaxrel.study.display import as_text, doubtful, hold_first, settings_text, spread, thinned, varying_axes
+from jaxrel.study.rows import axis_names, joined_parameters
 
 MOST_CURVES = 6
 MOST_PANELS = 3
+MOST_DOTS = 5_000
+
+
+def _draw_scatter(results: xr.Dataset, figure: Figure, headline: Mapping[str, str], parameters: list[str]) -> None:
+    """Each output against each parameter, for points that lie on no grid."""
+    results = thinned(results, MOST_DOTS)
+    figure.set_size_inches(max(8.0, 1 + 3.2 * len(parameters)), 1.2 + 3.2 * len(headline))
+    grid = figure.subplots(len(headline), len(parameters), sharex="col", sharey="row", squeeze=False)
+    for row, (name, caption) in zip(grid, headline.items(), strict=True):
+        row[0].set_ylabel(caption)
+        for axes, last, parameter in zip(row, grid[-1], parameters, strict=True):
+            x, y = xr.broadcast(results[parameter], results[name].where(~doubtful(results)))
+            axes.scatter(x.values.ravel(), y.values.ravel(), s=8, alpha=0.6, linewidths=0)
+            last.set_xlabel(parameter)
 
 
 def draw_curves(results: xr.Dataset, figure: Figure, headline: Mapping[str, str]) -> None:
     """A row of panels an output. One axis runs along, the next gives curves, the third gives panels."""
     axes = varying_axes(results)
+    if joined := [name for axis in axes for name in joined_parameters(results, axis)]:
+        _draw_scatter(results, figure, headline, joined[:MOST_CURVES])
+        return
     along = next((axis for axis in axes if results[axis].dtype.kind in "iuf"), axes[0])
     others = [axis for axis in axes if axis != along]
     by_curve, by_panel = [*others, None, None][:2]

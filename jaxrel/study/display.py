@@ -1,5 +1,6 @@
 """What summaries and plots share: which points to show, and how to word them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,16 @@ def varying_axes(results: xr.Dataset) -> list[str]:
 def spread(length: int, most: int) -> np.ndarray:
     """At most `most` evenly spaced indices, with both ends."""
     return np.linspace(0, length - 1, min(length, most)).round().astype(int)
+
+
+def thinned(results: xr.Dataset, most: int) -> xr.Dataset:
+    """An even subset of at most `most` entries, in memory, so that a store of any size can be summed up."""
+    sizes = dict(results.sizes)
+    while max((math.prod(sizes[axis] for axis in x.dims) for x in results.data_vars.values()), default=0) > most:
+        longest = max(sizes, key=sizes.__getitem__)
+        sizes[longest] = (sizes[longest] + 1) // 2
+    chosen = {axis: spread(results.sizes[axis], size) for axis, size in sizes.items() if size < results.sizes[axis]}
+    return results.isel(chosen).load()
 
 
 def as_text(value: Any, digits: int = 6) -> str:

@@ -1,4 +1,4 @@
-"""The points of a sweep, made from their flat indices so that the grid is never held whole."""
+"""The points of a sweep, made a block at a time so that the grid is never held whole."""
 
 import itertools
 import math
@@ -8,66 +8,133 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel.study.designs import Paired, Sample
+
+Shape = tuple[int, ...]
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One dimension of the results, and the arguments that vary along it.
+
+    Static arguments reach the function as Python objects, so each value needs its own compilation.
+    """
+
+    name: str
+    length: int
+    traced: dict[str, np.ndarray]
+    static: dict[str, list[Any]]
+    sample: Sample | None = None
+
+    @classmethod
+    def of(cls, name: str, given: Any, static: Collection[str]) -> "Axis":
+        if isinstance(given, Sample):
+            if fixed := sorted(set(given.ranges) & set(static)):
+                raise ValueError(f"{fixed[0]} is static, so it cannot be sampled")
+            return cls(name, given.count, {}, {}, given)
+        design = given if isinstance(given, Paired) else Paired(**{name: given})
+        traced = {key: x for key, x in design.columns.items() if key not in static and x.dtype.kind in "iuf"}
+        return cls(
+            name, design.count, traced, {key: x.tolist() for key, x in design.columns.items() if key not in traced}
+        )
+
+    @property
+    def arguments(self) -> list[str]:
+        return [*self.traced, *self.static, *(self.sample.ranges if self.sample else ())]
+
+    def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
+        """The traced arguments at these positions."""
+        return self.sample.at(index) if self.sample else {name: column[index] for name, column in self.traced.items()}
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """The arguments' values, except those of a sample, which are stored with the results."""
+        return self.traced | {name: _labels(values) for name, values in self.static.items()}
+
+
+def _labels(values: list[Any]) -> np.ndarray:
+    if all(isinstance(value, int | float) for value in values):
+        return np.array(values)
+    return np.array([getattr(value, "__name__", str(value)) for value in values])
+
 
 @dataclass(frozen=True)
 class Grid:
-    """Every combination of the axes' values, in row-major order.
+    """Every combination of the axes' positions."""
 
-    A static axis hands its values to the function as Python objects, so each needs its own compilation.
-    The other axes are traced.
-    """
-
-    labels: dict[str, np.ndarray]
-    static: dict[str, list[Any]]
+    axes: tuple[Axis, ...]
 
     @classmethod
     def from_axes(cls, axes: Mapping[str, Any], static: Collection[str]) -> "Grid":
-        labels, static_values = {}, {}
-        for name, given in axes.items():
-            values = np.asarray(given)
-            if values.ndim != 1 or values.size == 0:
-                raise ValueError(f"axis {name} must be a non-empty list of values, got shape {values.shape}")
-            if name in static or values.dtype.kind not in "iuf":
-                # Not from `values`: NumPy turns the numbers of a mixed list into strings.
-                static_values[name] = list(given) if isinstance(given, list | tuple) else values.tolist()
-            if values.dtype == object:
-                values = np.array([getattr(value, "__name__", str(value)) for value in values])
-            labels[name] = values
-        return cls(labels, static_values)
+        grid = cls(tuple(Axis.of(name, given, static) for name, given in axes.items()))
+        names = [*grid.arguments, *(axis.name for axis in grid.axes if axis.arguments != [axis.name] or axis.sample)]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{repeated[0]} names more than one axis or swept argument")
+        return grid
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.labels.values())
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def arguments(self) -> list[str]:
+        return [name for axis in self.axes for name in axis.arguments]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(axis.length for axis in self.axes)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def traced(self) -> list[str]:
-        return [name for name in self.labels if name not in self.static]
+    def widest(self) -> Shape:
+        """The largest block that one compilation can serve."""
+        return tuple(1 if axis.static else axis.length for axis in self.axes)
 
-    @property
-    def case_size(self) -> int:
-        """The number of points that share one combination of static values."""
-        return math.prod(len(self.labels[name]) for name in self.traced)
+    def static_values(self, position: Shape) -> dict[str, Any]:
+        return {
+            name: x[index] for axis, index in zip(self.axes, position, strict=True) for name, x in axis.static.items()
+        }
 
-    def cases(self) -> Iterator[tuple[dict[str, Any], int]]:
-        """Each combination of static values, with the flat index of its first point."""
-        for indices in itertools.product(*(range(len(values)) for values in self.static.values())):
-            chosen = dict(zip(self.static, indices, strict=True))
-            values = {name: self.static[name][index] for name, index in chosen.items()}
-            yield values, sum(index * self._stride(name) for name, index in chosen.items())
+    def case_of(self, position: Shape) -> tuple[str, ...]:
+        """A key that positions share when one compilation serves them."""
+        return tuple(map(_identity, self.static_values(position).values()))
 
-    def points(self, start: int, stop: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Traced values of a case's points start..stop, and their flat distances from its first point."""
-        rest = np.arange(start, stop)
-        points, offsets = {}, np.zeros_like(rest)
-        for name in reversed(self.traced):
-            rest, index = np.divmod(rest, len(self.labels[name]))
-            points[name] = self.labels[name][index]
-            offsets += index * self._stride(name)
-        return points, offsets
+    def cases(self) -> dict[tuple[str, ...], Shape]:
+        """A position for each distinct combination of static values."""
+        distinct = [
+            {
+                tuple(_identity(x[index]) for x in axis.static.values()): index
+                for index in range(axis.length if axis.static else 1)
+            }
+            for axis in self.axes
+        ]
+        return {self.case_of(position): position for position in itertools.product(*(x.values() for x in distinct))}
 
-    def _stride(self, name: str) -> int:
-        return math.prod(self.shape[list(self.labels).index(name) + 1 :])
+    def points(self, start: Shape, block: Shape) -> tuple[dict[str, np.ndarray], ...]:
+        """Each axis's traced values in a block. Past the end they repeat: valid inputs, and no second compilation."""
+        return tuple(
+            axis.values(np.minimum(np.arange(first, first + size), axis.length - 1))
+            for axis, first, size in zip(self.axes, start, block, strict=True)
+        )
+
+
+def _identity(value: Any) -> str:
+    return repr(value) if isinstance(value, str | int | float | None) else f"object {id(value)}"
+
+
+def tile_counts(shape: Shape, tile: Shape) -> Shape:
+    return tuple(-(-length // size) for length, size in zip(shape, tile, strict=True))
+
+
+def tile_region(shape: Shape, tile: Shape, number: int) -> Region:
+    place = np.unravel_index(number, tile_counts(shape, tile))
+    return tuple(
+        slice(int(i) * size, min((int(i) + 1) * size, end)) for i, size, end in zip(place, tile, shape, strict=True)
+    )
+
+
+def block_starts(region: Region, block: Shape) -> Iterator[Shape]:
+    return itertools.product(*(range(part.start, part.stop, size) for part, size in zip(region, block, strict=True)))

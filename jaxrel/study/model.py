@@ -30,6 +30,7 @@ class Parameter:
         whole: Whether the model takes all the values in one array and returns them as an axis of its
             outputs, as when one solution gives a whole curve.
         only_when: Another parameter's name, and those of its values for which this one applies.
+        sweepable: False if its values would give outputs different labels.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Parameter:
     static: bool = False
     whole: bool = False
     only_when: tuple[str, tuple[Any, ...]] | None = None
+    sweepable: bool = True
 
     @property
     def is_static(self) -> bool:
@@ -59,7 +61,8 @@ class Model:
             before the sweep, an axis at a time as an array, and raises ValueError on a bad one.
         evaluate: Turns what `build` made into one point's outputs.
         headline: The outputs that the summary and the plot show, each with its caption.
-        output_axes: Names and labels the outputs' own axes, given the study's fixed and whole values.
+        output_axes: Names and labels the outputs' own axes, given the study's fixed and whole values, and the
+            largest value of each swept count.
         summary: Titled tables to print in place of the usual ones.
         plot: Draws on an empty figure in place of the usual curves.
         rows: The table for CSV and Parquet, in place of one row a point.

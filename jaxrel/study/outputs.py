@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxrel.study.grid import Grid
 
 # {output: {axis: labels, or None}}, with the axes in the order of the output's dimensions.
 OutputAxes = Mapping[str, Mapping[str, Any]]
+FORMAT_VERSION = 1  # of results: their attributes, and the layout of a store
 
 
 def named_arrays(result: Any) -> dict[str, jax.Array]:
@@ -40,47 +41,64 @@ def status_attributes() -> dict[str, Any]:
     }
 
 
-class Results:
-    """A sweep's outputs in memory, filled a chunk at a time. Whatever is wrong is refused before any work."""
+def derivative_name(output: str, argument: str) -> str:
+    return f"d_{output}_d_{argument}"
 
-    def __init__(self, grid: Grid, outputs: Mapping[str, jax.ShapeDtypeStruct], output_axes: OutputAxes):
+
+def fill_value(dtype: Any) -> Any:
+    """What stands where there is no result. For a status it must not be 0, which means OK."""
+    return {"f": np.nan, "c": np.nan, "i": -1, "b": False}.get(np.dtype(dtype).kind, 0)
+
+
+class Variable(NamedTuple):
+    axes: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attributes: dict[str, Any]
+
+
+class Layout:
+    """The variables and coordinates of a sweep's results. Whatever is wrong is refused before any work."""
+
+    def __init__(self, grid: Grid, outputs: Mapping[str, Any], output_axes: OutputAxes, captions: Mapping[str, str]):
         if unknown := sorted(set(output_axes) - set(outputs)):
             raise ValueError(f"output_axes names {unknown[0]}, but the outputs are {', '.join(outputs)}")
-        _require_memory(grid.size, sum(math.prod(x.shape) * x.dtype.itemsize for x in outputs.values()))
-        self._layout = {name: (x.shape, x.dtype) for name, x in outputs.items()}
-        self._flat = {name: np.empty((grid.size, *x.shape), x.dtype) for name, x in outputs.items()}
-        coordinates, variables = dict(grid.labels), {}
+        self.grid = grid
+        self.point_bytes = sum(math.prod(x.shape) * x.dtype.itemsize for x in outputs.values())
+        self.coordinates = {name: (axis.name, x) for axis in grid.axes for name, x in axis.labels().items()}
+        self.sampled = {name: axis for axis in grid.axes if axis.sample for name in axis.arguments}
+        self.variables = {}
         for name, output in outputs.items():
             axes = output_axes.get(name, {f"{name}_axis_{i}": None for i in range(output.ndim)})
             if len(axes) != output.ndim:
                 raise ValueError(f"output {name} has shape {output.shape}, but its axes are {list(axes)}")
             for (axis, given), length in zip(axes.items(), output.shape, strict=True):
-                labels = np.arange(length) if given is None else np.asarray(given)
-                if axis in grid.labels:
-                    raise ValueError(f"{axis} is both a swept axis and an axis of the output {name}")
-                if labels.shape != (length,):
-                    raise ValueError(f"axis {axis} of {name} has {length} values but {labels.size} labels")
-                if not np.array_equal(coordinates.setdefault(axis, labels), labels):
-                    raise ValueError(f"axis {axis} has different labels in different outputs")
+                self._label(name, axis, np.arange(length) if given is None else np.asarray(given), length)
             is_status = name.rpartition("_")[2] == "status" and output.dtype.kind == "i"
-            view = self._flat[name].reshape(grid.shape + output.shape)
-            variables[name] = ((*grid.labels, *axes), view, status_attributes() if is_status else {})
-        if shared := sorted(set(variables) & set(coordinates)):
+            attributes = (status_attributes() if is_status else {}) | (
+                {"long_name": captions[name]} if name in captions else {}
+            )
+            self.variables[name] = Variable((*grid.names, *axes), grid.shape + output.shape, output.dtype, attributes)
+        if shared := sorted(set(self.variables) & {*self.coordinates, *self.sampled, *grid.names}):
             raise ValueError(f"{shared[0]} is the name of both an axis and an output; rename one")
-        self.dataset = xr.Dataset(variables, coordinates)
 
-    def accepts(self, outputs: Mapping[str, jax.ShapeDtypeStruct]) -> bool:
-        return self._layout == {name: (x.shape, x.dtype) for name, x in outputs.items()}
+    def _label(self, output: str, axis: str, labels: np.ndarray, length: int) -> None:
+        if axis in (*self.grid.names, *self.grid.arguments):
+            raise ValueError(f"{axis} is both a swept axis and an axis of the output {output}")
+        if labels.shape != (length,):
+            raise ValueError(f"axis {axis} of {output} has {length} values but {labels.size} labels")
+        if not np.array_equal(self.coordinates.setdefault(axis, (axis, labels))[1], labels):
+            raise ValueError(f"axis {axis} has different labels in different outputs")
 
-    def store(self, indices: np.ndarray, values: Mapping[str, np.ndarray]) -> None:
-        for name, flat in self._flat.items():
-            flat[indices] = values[name]
-
-
-def _require_memory(points: int, bytes_per_point: int) -> None:
-    needed, available = points * bytes_per_point, psutil.virtual_memory().available
-    if needed > available:
-        raise ValueError(
-            f"the results of {points:,} points need {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB "
-            "of memory is free; use fewer values on an axis"
-        )
+    def in_memory(self) -> xr.Dataset:
+        """Results that are yet to be filled in."""
+        points, available = self.grid.size, psutil.virtual_memory().available
+        if (needed := points * (self.point_bytes + 8 * len(self.sampled))) > available:
+            raise ValueError(
+                f"the results of {points:,} points need {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB "
+                "of memory is free; use fewer points, or stream them to a .zarr store"
+            )
+        variables = {name: (x.axes, np.empty(x.shape, x.dtype), x.attributes) for name, x in self.variables.items()}
+        samples = {axis.name: axis.values(np.arange(axis.length)) for axis in self.grid.axes if axis.sample}
+        sampled = {name: (axis.name, samples[axis.name][name]) for name, axis in self.sampled.items()}
+        return xr.Dataset(variables, self.coordinates | sampled)

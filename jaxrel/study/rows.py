@@ -10,11 +10,17 @@ def axis_names(results: xr.Dataset) -> list[str]:
     return list(dict.fromkeys(str(axis) for output in results.data_vars.values() for axis in output.dims))
 
 
+def joined_parameters(results: xr.Dataset, axis: str) -> list[str]:
+    """The parameters that move together along an axis of pairs, cases or sampled points."""
+    return [str(name) for name, values in results.coords.items() if values.dims == (axis,) and name != axis]
+
+
 def to_rows(results: xr.Dataset) -> pd.DataFrame:
     """One row a point: the axes, then the outputs. Flags, such as a status, are written as their names."""
     sizes = {axis: results.sizes[axis] for axis in axis_names(results)}
     columns = {}
-    for name in (*sizes, *results.data_vars):
+    labels = [name for axis in sizes for name in (axis, *joined_parameters(results, axis))]
+    for name in (*labels, *results.data_vars):
         variable = results[name].variable.to_base_variable()
         values = variable.set_dims(sizes).values.ravel()
         if "flag_meanings" in variable.attrs:

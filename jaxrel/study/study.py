@@ -1,17 +1,19 @@
 """A model with values for its parameters, checked and ready to run."""
 
-import itertools
 import json
-from dataclasses import dataclass
-from importlib.metadata import version
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
+from jaxrel.study.designs import Paired, Sample
+from jaxrel.study.grid import Grid
 from jaxrel.study.model import Model
 from jaxrel.study.sweep import sweep
+
+_LONGEST_RECORDED = 1_000  # values of an axis; the results' own coordinates hold them all
 
 
 @dataclass(frozen=True)
@@ -21,48 +23,87 @@ class Study:
     model: Model
     fixed: dict[str, Any]
     axes: dict[str, np.ndarray]
+    designs: dict[str, Paired | Sample] = field(default_factory=dict)
+    derivatives: dict[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        static = {name: self.axes[name].tolist() for name in self._static if name in self._swept}
-        traced = {name: values for name, values in self._swept.items() if name not in static}
-        first = self._shared | {name: values[0] for name, values in traced.items()}
+        grid = self._grid
         with jax.enable_x64(True):
-            for case in itertools.product(*static.values()):
-                point = first | dict(zip(static, case, strict=True))
+            for position in grid.cases().values():
+                first = {name: x[0] for part in grid.points(position, (1,) * len(position)) for name, x in part.items()}
+                point = self._shared | first | grid.static_values(position)
                 self.model.build(point)
-                for name, values in traced.items():
-                    self.model.build(point | {name: values})
+                for axis, index in zip(grid.axes, position, strict=True):
+                    alike = np.ones(axis.length if axis.traced else 0, bool)
+                    for values in axis.static.values() if axis.traced else ():
+                        alike &= np.array(values) == values[index]
+                    ends = {name: np.array(x[:2]) for name, x in axis.sample.ranges.items()} if axis.sample else {}
+                    if columns := ends | {name: x[alike] for name, x in axis.traced.items()}:
+                        self.model.build(point | columns)
 
-    def run(self, *, progress: bool | None = None) -> xr.Dataset:
-        """The results, with the model's name and fixed values among their attributes."""
-        model = self.model
-        results = sweep(
+    def run(self, **options: Any) -> xr.Dataset:
+        """The results, with the study among their attributes. `options` are those of `sweep`."""
+        model, parameters = self.model, _as_json(self.fixed)
+        axes = {name: x.tolist() if x.size <= _LONGEST_RECORDED else x.size for name, x in self.axes.items()}
+        study = {"model": model.name, "parameters": self.fixed, "sweep": axes, "derivatives": self.derivatives}
+        study |= {name: _described(design) for name, design in self.designs.items()}
+        seed = {"seed": self.fixed["seed"]} if "seed" in self.fixed else {}
+        return sweep(
             lambda **point: model.evaluate(model.build(point)),
             self._swept,
             fixed=self._shared,
             static=self._static,
-            output_axes=model.output_axes(self._shared) if model.output_axes else None,
-            progress=progress,
+            output_axes=model.output_axes(self._shared | self._largest_counts) if model.output_axes else None,
+            derivatives=self.derivatives,
+            attributes={"model": model.name, "parameters": parameters, "study": _as_json(study)} | seed,
+            captions=model.headline,
+            **options,
         )
-        for name, caption in model.headline.items():
-            results[name].attrs["long_name"] = caption
-        results.attrs = {
-            "model": model.name,
-            # Through text, because JSON has no infinity.
-            "parameters": json.dumps({k: str(v) if v in (np.inf, -np.inf) else v for k, v in self.fixed.items()}),
-            "jaxrel_version": version("jaxrel"),
-        }
-        return results
 
     @property
-    def _swept(self) -> dict[str, np.ndarray]:
+    def _grid(self) -> Grid:
+        return Grid.from_axes(
+            self._swept, [parameter.name for parameter in self.model.parameters if parameter.is_static]
+        )
+
+    @property
+    def _swept(self) -> dict[str, Any]:
         whole = {parameter.name for parameter in self.model.parameters if parameter.whole}
-        return {name: values for name, values in self.axes.items() if name not in whole}
+        return self.designs | {name: values for name, values in self.axes.items() if name not in whole}
 
     @property
     def _shared(self) -> dict[str, Any]:
-        return self.fixed | {name: values for name, values in self.axes.items() if name not in self._swept}
+        swept = self._swept
+        return self.fixed | {name: values for name, values in self.axes.items() if name not in swept}
 
     @property
     def _static(self) -> list[str]:
-        return [p.name for p in self.model.parameters if p.is_static and p.name in self.fixed | self.axes]
+        given = {*self._shared, *self._grid.arguments}
+        return [
+            parameter.name for parameter in self.model.parameters if parameter.is_static and parameter.name in given
+        ]
+
+    @property
+    def _largest_counts(self) -> dict[str, int]:
+        """Swept counts set the length of outputs, which are padded to the longest."""
+        counts = {name: values for axis in self._grid.axes for name, values in axis.static.items()}
+        return {name: max(values) for name, values in counts.items() if type(values[0]) is int}
+
+
+def _described(design: Paired | Sample) -> dict[str, Any]:
+    if isinstance(design, Sample):
+        return {"method": design.method, "count": design.count, "seed": design.seed, "ranges": design.ranges}
+    return {name: x.tolist() if x.size <= _LONGEST_RECORDED else x.size for name, x in design.columns.items()}
+
+
+def _as_json(values: Any) -> str:
+    """With infinity as text, because JSON has none."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return (
+            list(map(plain, value)) if isinstance(value, list) else str(value) if value in (np.inf, -np.inf) else value
+        )
+
+    return json.dumps(plain(values), sort_keys=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxrel.study.design_sections import AXIS_NAMES, column_values, make_design, written_columns
 from jaxrel.study.model import Model, Values
 from jaxrel.study.models import MODELS, find_model
 from jaxrel.study.names import unknown_name
@@ -13,7 +14,7 @@ from jaxrel.study.text import read_text
 from jaxrel.study.values import axis_values, is_axis, single_value
 
 FORMAT = 1
-_KEYS = ("format", "model", "parameters", "sweep")
+_KEYS = ("format", "model", "parameters", "sweep", *AXIS_NAMES, "derivatives")
 
 
 def read_study(path: str | Path, overrides: Values | None = None) -> Study:
@@ -23,13 +24,13 @@ def read_study(path: str | Path, overrides: Values | None = None) -> Study:
         ValueError: With one line that names the file and what is wrong.
     """
     try:
-        return parse_study(read_text(Path(path)), overrides)
+        return parse_study(read_text(Path(path)), overrides, Path(path).parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def parse_study(text: str, overrides: Values | None = None) -> Study:
-    """As `read_study`, from a file's text."""
+def parse_study(text: str, overrides: Values | None = None, folder: Path = Path()) -> Study:
+    """As `read_study`, from a file's text. A file of cases is looked for in `folder`."""
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -51,7 +52,27 @@ def parse_study(text: str, overrides: Values | None = None) -> Study:
             raise ValueError(f"{name} is under both [parameters] and [sweep]")
         if is_axis(written):
             raise ValueError(f"{name} has several values, so it belongs under [sweep]")
-    return _resolve(model, fixed, swept, overrides or {})
+    joined: dict[str, tuple[str, Any]] = {}
+    for section in (section for section in AXIS_NAMES if section in document):
+        for name, written in written_columns(section, document[section], folder).items():
+            if name in (*fixed, *swept, *joined):
+                raise ValueError(f"{name} is under [{section}] and in another section too")
+            joined[name] = section, written
+    joined = {name: entry for name, entry in joined.items() if name not in (overrides or {})}
+    fixed, axes = _resolve(model, fixed, swept, joined, overrides or {})
+    designs = {}
+    for section, axis in AXIS_NAMES.items():
+        if columns := {name: axes.pop(name) for name, entry in joined.items() if entry[0] == section and name in axes}:
+            designs[axis] = make_design(section, document[section], columns)
+    return Study(model, fixed, axes, designs, _derivatives(_section(document, "derivatives")))
+
+
+def _derivatives(written: Mapping[str, Any]) -> dict[str, list[str]]:
+    wanted = {output: [names] if isinstance(names, str) else names for output, names in written.items()}
+    for output, names in wanted.items():
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise ValueError(f'under [derivatives], {output} must list parameters, such as ["shape"]')
+    return wanted
 
 
 def _section(document: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -61,19 +82,26 @@ def _section(document: Mapping[str, Any], name: str) -> dict[str, Any]:
     return section
 
 
-def _resolve(model: Model, in_fixed: Values, in_swept: Values, overrides: Values) -> Study:
+def _resolve(
+    model: Model, in_fixed: Values, in_swept: Values, joined: Values, overrides: Values
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each parameter's one value or several, with defaults filled in and those that do not apply left out."""
     parameters = {parameter.name: parameter for parameter in model.parameters}
-    given = {**in_swept, **in_fixed, **overrides}
+    given = {**in_swept, **joined, **in_fixed, **overrides}
     defaults = {name: p.default for name, p in parameters.items() if name not in given and p.default is not None}
     fixed, axes = {}, {}
     for name, written in (given | defaults).items():
         if name not in parameters:
             raise unknown_name("parameter", name, parameters)
         # An axis that is set to one value stays an axis, so that result files keep their columns.
-        if name in in_swept or is_axis(written) or parameters[name].whole:
+        if name in joined:
+            axes[name] = column_values(written[0], parameters[name], written[1])
+        elif name in in_swept or is_axis(written) or parameters[name].whole:
             axes[name] = axis_values(parameters[name], written)
         else:
             fixed[name] = single_value(parameters[name], written)
+        if name in axes and not parameters[name].sweepable:
+            raise ValueError(f"{name} sets the labels of the results, so it cannot be swept")
 
     switched = set(overrides)
     for name, parameter in parameters.items():
@@ -91,4 +119,4 @@ def _resolve(model: Model, in_fixed: Values, in_swept: Values, overrides: Values
                 continue
         if name not in fixed and name not in axes:
             raise ValueError(f"{name} is missing: {parameter.help}")
-    return Study(model, fixed, axes)
+    return fixed, axes

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxrel.study.display import as_text, doubtful, hold_first, settings_text, spread, varying_axes
-from jaxrel.study.rows import axis_names, to_rows
+from jaxrel.study.rows import axis_names, joined_parameters, to_rows
 
 MOST_POINTS_LISTED = 24
 LARGEST_CROSS_TABLE = 400
@@ -17,9 +17,13 @@ LARGEST_CROSS_TABLE = 400
 def summary_tables(results: xr.Dataset, headline: Mapping[str, str]) -> dict[str, pd.DataFrame]:
     """Every point of a small study; of a large one, a cross-section and each output's range."""
     axes = varying_axes(results)
-    results, _ = hold_first(results, [axis for axis in axis_names(results) if axis not in axes])
+    single = [axis for axis in axis_names(results) if axis not in axes and not joined_parameters(results, axis)]
+    results, _ = hold_first(results, single)
     if np.prod([results.sizes[axis] for axis in axes]) <= MOST_POINTS_LISTED:
         return {"Results": to_rows(results)}
+    if any(joined_parameters(results, axis) for axis in axes):
+        first = to_rows(results.isel(dict.fromkeys(axes, slice(MOST_POINTS_LISTED // 2)))).head(MOST_POINTS_LISTED // 2)
+        return {"First points": first, "Range over the finite results": _ranges(results)}
     section, held = hold_first(results, axes[2:])
     name, caption = next(iter(headline.items()))
     title = f"{caption} ({name})" + (f" by {axes[0]} (down) and {axes[1]} (across)" if axes[1:] else "")
@@ -32,6 +36,8 @@ def summary_tables(results: xr.Dataset, headline: Mapping[str, str]) -> dict[str
 def cross_table(results: xr.Dataset, cells: Callable[[pd.DataFrame], Any]) -> pd.DataFrame | None:
     """Every point, with the last axis across as papers print them; None if the study has no such shape."""
     axes = varying_axes(results)
+    if any(joined_parameters(results, axis) for axis in axes):
+        return None
     if len(axes) < 2 or results.sizes[axes[-1]] > 12 or results["status"].size > LARGEST_CROSS_TABLE:
         return None
     points = results.assign(unsolved=doubtful(results)).to_dataframe().reset_index()

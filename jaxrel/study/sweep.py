@@ -1,9 +1,13 @@
 """A function of one point, evaluated over a grid of named axes."""
 
+import hashlib
+import json
+import math
 import sys
-from collections import OrderedDict
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from collections.abc import Callable, Collection, Mapping, Sequence
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,9 +17,13 @@ from numpy.typing import DTypeLike
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrel.study.chunks import Arrays, ChunkKernel, compile_kernel, core_count, for_each_chunk
-from jaxrel.study.grid import Grid
-from jaxrel.study.outputs import OutputAxes, Results, named_arrays
+from jaxrel.study import store as stores
+from jaxrel.study.blocks import choose_tile
+from jaxrel.study.devices import budget_for, thread_count
+from jaxrel.study.execution import Deliver, cluster_threads, on_cluster, on_threads
+from jaxrel.study.grid import Grid, Region, Shape, tile_counts, tile_region
+from jaxrel.study.job import Arrays, Job, Runner, cast
+from jaxrel.study.outputs import FORMAT_VERSION, Layout, OutputAxes, derivative_name
 
 
 def sweep(
@@ -25,86 +33,158 @@ def sweep(
     fixed: Mapping[str, Any] | None = None,
     static: Collection[str] = (),
     output_axes: OutputAxes | None = None,
+    derivatives: Mapping[str, Sequence[str]] | None = None,
+    store: str | PathLike[str] | None = None,
+    client: Any = None,
+    device: str | None = None,
     dtype: DTypeLike = "float64",
     chunk_size: int | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    attributes: Mapping[str, Any] | None = None,
+    captions: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """Evaluate `function(**point)` at every combination of the axes' values.
 
     Args:
         function: A JAX function of one point. It returns an array (named "value"), or a dict, NamedTuple
             or Module of arrays.
-        axes: The values of each swept argument. Numbers are traced; anything else is static.
+        axes: The values of each swept argument, or a `Paired`, `Cases` or `Sample` that moves several along one
+            axis. Numbers are traced; anything else is static.
         fixed: Arguments that are the same at every point.
         static: Numeric arguments that the function needs as Python numbers, such as counts that set an
-            array's shape. Each combination of static values compiles once.
+            array's shape. Each combination of static values compiles once; shorter outputs are padded.
         output_axes: Names and labels for the outputs' own dimensions, as `{"cost": {"k": range(11)}}`.
+        derivatives: `{"cost": ["shape"]}` adds the output `d_cost_d_shape`.
+        store: A Zarr store to stream the results to. The same call resumes an unfinished one.
+        client: A `dask.distributed.Client` whose workers do the computing.
+        device: "cpu" or "gpu". All local devices of the kind are used; by default those of the best kind.
         dtype: "float64" or "float32". It holds for this call only, whatever JAX's global setting.
-        chunk_size: Points a call. By default it follows from the memory that the function needs.
+        chunk_size: The most points a call. By default it follows from the device's memory.
         workers: Threads. By default one a core.
         progress: Whether to draw a bar on standard error. By default, if that is a terminal.
+        attributes: Recorded with the results. One named "study" identifies the function to a store, in place of
+            a digest of its traced code.
+        captions: Descriptions of outputs, recorded as their `long_name`.
 
     Returns:
-        A Dataset with one dimension an axis and one variable an output.
+        A Dataset with one dimension an axis and one variable an output; read lazily if there is a store.
 
     Example:
         >>> area = sweep(lambda width, height: width * height, {"width": [1.0, 2.0], "height": [3.0, 4.0]})
         >>> float(area["value"].sel(width=2.0, height=3.0))
         6.0
     """
-    real = np.dtype(dtype)
-    fixed = dict(fixed or {})
-    _check_options(axes, fixed, static, real, chunk_size=chunk_size, workers=workers)
-    grid = Grid.from_axes(axes, static)
-    workers = workers or core_count()
-    constants = {name: value for name, value in fixed.items() if name in static or not _is_numeric(value)}
-    shared = _cast({name: value for name, value in fixed.items() if name not in constants}, real)
-    first_point = {name: values[0] for name, values in _cast(grid.points(0, 1)[0], real).items()}
-    use_x64 = real == np.float64
+    job = _job(function, Grid.from_axes(axes, static), dict(fixed or {}), static, derivatives or {}, dtype, device)
+    for name, count in {"chunk_size": chunk_size, "workers": workers}.items():
+        if count is not None and (not isinstance(count, int | np.integer) or count < 1):
+            raise ValueError(f"{name} must be a whole number of at least 1, got {count}")
+    # A cluster's workers have devices of their own, which this machine may lack.
+    runner = Runner(job)
+    if client is not None:
+        runner.devices = jax.local_devices(backend="cpu")[:1]
+    work, code = runner.inspect()
+    given = dict(output_axes or {})
+    slopes = {
+        derivative_name(out, x): given[out] for out, names in job.derivatives.items() if out in given for x in names
+    }
+    layout = Layout(job.grid, runner.outputs, given | slopes, captions or {})
+    described = _attributes(job, layout, code, dict(attributes or {}))
+    threads = cluster_threads(client) if client is not None else workers or thread_count(runner.devices)
 
-    bar = Progress(
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not (sys.stderr.isatty() if progress is None else progress),
+    def plan() -> Shape:
+        budget, lanes = budget_for(runner.devices[0]), len(runner.devices)
+        if client is not None and device not in (None, "cpu"):
+            budget = client.submit(_own_budget, device, pure=False).result()
+        if chunk_size is not None:
+            budget = budget._replace(points=chunk_size, largest_array=sys.maxsize)
+        least = 1 if chunk_size else threads * lanes
+        runner.fit_block(work, budget, least, verify=client is None and chunk_size is None)
+        return choose_tile(runner.block, job.grid.shape, layout.point_bytes, lanes, 16 * threads)
+
+    if store is None:
+        results = layout.in_memory().assign_attrs(described)
+        arrays: dict[str, Any] = {name: results[name].values for name in layout.variables}
+
+        def keep(number: int, region: Region, values: Arrays) -> None:
+            for name, array in arrays.items():
+                array[(*region, ...)] = values[name]
+
+        _fill(runner, plan(), None, keep, client, threads, progress)
+        return results
+
+    path = Path(store)
+    stores.require_zarr(path)
+    if (known := stores.existing_plan(path, described["fingerprint"])) is None:
+        stores.require_room(path, layout)
+        tile = plan()
+        stores.create(path, layout, runner.block, tile, described)
+    else:  # The first run's blocks are kept, since another shape can round differently.
+        runner.block, tile = tuple(known["block"]), tuple(known["tile"])
+    if known is None or not known["complete"]:
+        writer = stores.Writer(path, layout)
+        try:
+            _fill(runner, tile, writer.done, writer.store, client, threads, progress)
+            writer.finish()
+        finally:
+            writer.close()
+    return stores.open_results(path, layout)
+
+
+def _own_budget(device: str) -> Any:
+    return budget_for(jax.local_devices(backend=device)[0])
+
+
+def _fill(
+    runner: Runner,
+    tile: Shape,
+    done: np.ndarray | None,
+    deliver: Deliver,
+    client: Any,
+    threads: int,
+    progress: bool | None,
+) -> None:
+    """Compute and deliver every tile that is not `done`."""
+    grid = runner.job.grid
+    count = math.prod(tile_counts(grid.shape, tile))
+    tiles = (
+        (number, tile_region(grid.shape, tile, number)) for number in range(count) if done is None or not done[number]
     )
-    task = bar.add_task(f"{grid.size:,} points", total=grid.size)
+    hidden = not (sys.stderr.isatty() if progress is None else progress)
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, disable=hidden) as bar:
+        task = bar.add_task(f"{grid.size:,} points", total=count, completed=0 if done is None else int(done.sum()))
 
-    def evaluate(kernel: ChunkKernel, results: Results, first_index: int, start: int, stop: int) -> None:
-        points, offsets = grid.points(start, stop)
-        with jax.enable_x64(use_x64):  # The setting belongs to a thread.
-            results.store(first_index + offsets, kernel(_cast(points, real), stop - start))
-        bar.advance(task, stop - start)
+        def deliver_and_count(number: int, region: Region, values: Arrays) -> None:
+            deliver(number, region, values)
+            bar.advance(task)
 
-    with jax.enable_x64(use_x64), bar:
-        cases = [(values, index, _at_point(function, constants | values)) for values, index in grid.cases()]
-        outputs = [jax.eval_shape(at_point, first_point, shared) for *_, at_point in cases]
-        results = Results(grid, outputs[0], output_axes or {})
-        for (values, *_), output in zip(cases, outputs, strict=True):
-            if not results.accepts(output):
-                raise ValueError(
-                    f"the outputs at {values} differ in name, shape or type from those at {cases[0][0]}; "
-                    "make them alike, or sweep these values one at a time"
-                )
-        for _, index, at_point in cases:
-            kernel = compile_kernel(
-                at_point, first_point, shared, count=grid.case_size, workers=workers, size=chunk_size
-            )
-            evaluate_chunk = partial(evaluate, kernel, results, index)
-            for_each_chunk(evaluate_chunk, count=grid.case_size, size=kernel.size, workers=workers)
-    return results.dataset
+        if client is None:
+            on_threads(runner.evaluate, tiles, deliver_and_count, threads)
+        else:
+            on_cluster(runner, tiles, deliver_and_count, client)
 
 
-def _at_point(function: Callable[..., Any], constants: Mapping[str, Any]) -> Callable[[Arrays, Arrays], Any]:
-    # Jitted, so that finding shapes, sizing chunks and batching all share one trace of the function.
-    @jax.jit
-    def at_point(point: Arrays, shared: Arrays) -> OrderedDict[str, jax.Array]:
-        result = function(**constants, **shared, **point)
-        # JAX sorts a plain dict's keys, and columns should come in their author's order.
-        return OrderedDict(named_arrays(OrderedDict(result) if type(result) is dict else result))
-
-    return at_point
+def _job(
+    function: Callable[..., Any],
+    grid: Grid,
+    fixed: dict[str, Any],
+    static: Collection[str],
+    derivatives: Mapping[str, Sequence[str]],
+    dtype: DTypeLike,
+    device: str | None,
+) -> Job:
+    if str(dtype) not in ("float32", "float64") and dtype not in (np.float32, np.float64, float):
+        raise ValueError(f"dtype must be float32 or float64, got {dtype}")
+    if both := sorted(set(grid.arguments) & set(fixed)):
+        raise ValueError(f"{both[0]} is both swept and fixed")
+    if isinstance(static, str):
+        raise ValueError(f"static must be a list of names, such as [{static!r}]")
+    if unknown := sorted(set(static) - set(grid.arguments) - set(fixed)):
+        raise ValueError(f"static names {unknown[0]}, which is neither swept nor fixed")
+    constants = {name: value for name, value in fixed.items() if name in static or not _is_numeric(value)}
+    shared = cast({name: value for name, value in fixed.items() if name not in constants}, np.dtype(dtype))
+    slopes = {output: [names] if isinstance(names, str) else list(names) for output, names in derivatives.items()}
+    return Job(function, grid, constants, shared, slopes, np.dtype(dtype), device)
 
 
 def _is_numeric(value: Any) -> bool:
@@ -113,27 +193,14 @@ def _is_numeric(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def _cast(values: Mapping[str, Any], real: np.dtype) -> dict[str, np.ndarray]:
-    arrays = {name: np.asarray(value) for name, value in values.items()}
-    if real == np.float32:
-        for name, x in arrays.items():
-            # JAX would wrap these around without a word.
-            if x.dtype.kind in "iu" and np.any(x != x.astype(np.int32)):
-                raise ValueError(f"{name} holds integers too large for 32 bits; give them as floats")
-    return {name: x.astype(real, copy=False) if x.dtype.kind == "f" else x for name, x in arrays.items()}
-
-
-def _check_options(
-    axes: Collection[str], fixed: Collection[str], static: Collection[str], real: np.dtype, **counts: Any
-) -> None:
-    if real not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, got {real}")
-    if both := sorted(set(axes) & set(fixed)):
-        raise ValueError(f"{both[0]} is both swept and fixed")
-    if isinstance(static, str):
-        raise ValueError(f"static must be a list of names, such as [{static!r}]")
-    if unknown := sorted(set(static) - set(axes) - set(fixed)):
-        raise ValueError(f"static names {unknown[0]}, which is neither swept nor fixed")
-    for name, count in counts.items():
-        if count is not None and (not isinstance(count, int | np.integer) or count < 1):
-            raise ValueError(f"{name} must be a whole number of at least 1, got {count}")
+def _attributes(job: Job, layout: Layout, code: str, given: dict[str, Any]) -> dict[str, Any]:
+    """What results say about their origin, with a fingerprint of all that decides their values."""
+    samples = {axis.name: (x.method, x.count, x.seed, x.ranges) for axis in job.grid.axes if (x := axis.sample)}
+    layouts = [(name, x.axes, x.shape, x.dtype.name) for name, x in layout.variables.items()]
+    digest = hashlib.sha256(json.dumps([given.get("study", code), job.real.name, samples, layouts]).encode())
+    for name, values in sorted((job.shared | {name: x for name, (_, x) in layout.coordinates.items()}).items()):
+        digest.update(name.encode() + np.ascontiguousarray(values).tobytes())
+    seeds = [sample[2] for sample in samples.values()]
+    versions = {f"{package}_version": version(package) for package in ("jaxrel", "jax", "jaxlib", "numpy")}
+    own = {"format_version": FORMAT_VERSION, "dtype": job.real.name, "fingerprint": digest.hexdigest()}
+    return ({"seed": seeds[0]} if seeds else {}) | given | own | versions

@@ -32,7 +32,7 @@ def single_value(parameter: Parameter, written: Any) -> Any:
     raise ValueError(f"{parameter.name} must be {_KINDS[kind]}, got {written!r}")
 
 
-def axis_values(parameter: Parameter, written: Any) -> np.ndarray:
+def listed_values(parameter: Parameter, written: Any) -> np.ndarray:
     """The values of a list or range. A single value is an axis of length one."""
     if isinstance(written, dict):
         values = _range(parameter, written)
@@ -40,6 +40,12 @@ def axis_values(parameter: Parameter, written: Any) -> np.ndarray:
         values = np.array([single_value(parameter, x) for x in (written if is_axis(written) else [written])])
     if values.size == 0:
         raise ValueError(f"{parameter.name} is an empty list; give at least one value")
+    return values
+
+
+def axis_values(parameter: Parameter, written: Any) -> np.ndarray:
+    """As `listed_values`, for an axis that is labelled by them, so that none may repeat."""
+    values = listed_values(parameter, written)
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"{parameter.name} holds {distinct[counts.argmax()]} more than once")
@@ -86,11 +92,13 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
         return name, tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         if text.startswith("[") and text.endswith("]"):
-            return name, [_bare_value(item.strip()) for item in text[1:-1].split(",")]
-        return name, _bare_value(text)
+            return name, [bare_value(item.strip()) for item in text[1:-1].split(",")]
+        return name, bare_value(text)
 
 
-def _bare_value(text: str) -> float | str:
+def bare_value(text: str) -> float | bool | str:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
     try:
         return float(text)  # TOML has no ".5".
     except ValueError:

@@ -1,8 +1,6 @@
 """Writing results in each file format."""
 
 import csv
-import importlib.util
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import pyarrow.csv
 import xarray as xr
 
 from jaxrel.study.rows import to_rows
+from jaxrel.study.store import require_zarr, write_whole
 
 SUFFIXES = (".csv", ".parquet", ".nc", ".zarr")
 
@@ -20,8 +19,8 @@ def check_format(path: Path) -> None:
     """Refuse a format that cannot be written."""
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path}: the name of a result file must end in one of {', '.join(SUFFIXES)}")
-    if path.suffix.lower() == ".zarr" and importlib.util.find_spec("zarr") is None:
-        raise ValueError(f"{path}: writing .zarr needs the zarr package, which jaxrel's cluster extra installs")
+    if path.suffix.lower() == ".zarr":
+        require_zarr(path)
 
 
 def write_results(results: xr.Dataset, path: Path, rows: Callable[[xr.Dataset], pd.DataFrame] | None = None) -> None:
@@ -37,12 +36,7 @@ def write_results(results: xr.Dataset, path: Path, rows: Callable[[xr.Dataset], 
         case ".nc":
             results.to_netcdf(path, engine="h5netcdf")
         case ".zarr":
-            # Zarr's format 3 has a standard for strings of any length, but none for NumPy's fixed width.
-            text = {name: x.astype(object) for name, x in results.coords.items() if x.dtype.kind == "U"}
-            with warnings.catch_warnings():
-                # Without consolidated metadata, xarray warns whoever opens the store.
-                warnings.filterwarnings("ignore", message="Consolidated metadata")
-                results.assign_coords(text).to_zarr(path, mode="w-")
+            write_whole(results, path)
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -2,4 +2,15 @@
 
 # To add a benchmark, name its module here. The module's docstring is the description printed above its
 # table, and its `run()` returns a `report.Report`.
-BENCHMARKS = ("renewal", "age", "block", "obsolescence", "technology", "fleet", "command")
+BENCHMARKS = (
+    "renewal",
+    "age",
+    "block",
+    "allocation",
+    "obsolescence",
+    "technology",
+    "fleet",
+    "sweeps",
+    "command",
+    "float32",
+)

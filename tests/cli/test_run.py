@@ -142,7 +142,8 @@ def test_running_to_failure_reaches_the_csv_for_that_point_alone(command):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc", "a.zarr"])
 def test_each_format_replaces_an_earlier_result(command, toy, name):
-    assert command(f"run toy.toml --out {name}").status == 0
+    if name != "a.zarr":  # a store from another study is refused, not replaced
+        assert command(f"run toy.toml --out {name}").status == 0
     assert command(f"run toy.toml --out {name} --set units=3").status == 0
     if name.endswith((".nc", ".zarr")):
         results = xr.load_dataset(name, engine="zarr" if name == "a.zarr" else None)
@@ -197,7 +198,7 @@ def test_unsolved_points_are_not_shown_as_numbers(command, toy, monkeypatch):
     ],
 )
 def test_refusals_come_before_any_work(command, toy, monkeypatch, line, message):
-    monkeypatch.setattr(Study, "run", lambda self: pytest.fail("the study ran"))
+    monkeypatch.setattr(Study, "run", lambda self, **options: pytest.fail("the study ran"))
     os.mkdir("mine.zarr")
     assert message in command(line).refusal
 
@@ -218,6 +219,51 @@ def test_a_real_process_exits_with_status_2():
     done = subprocess.run([sys.executable, "-m", "jaxrel", "plna"], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert "plan" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("section", "axis"),
+    [
+        ("[paired]\nshape = [2, 3, 3]\nfailure_cost = { from = 3, to = 9, count = 3 }", "pair"),
+        ("[[cases]]\nshape = 2\nfailure_cost = 4\n[[cases]]\nshape = 3\nfailure_cost = 5.5", "case"),
+        ('cases = "cases.csv"', "case"),
+        (
+            '[sample]\ncount = 32\nshape = { from = 2, to = 4 }\nfailure_cost = { from = 3, to = 30, spacing = "log" }',
+            "point",
+        ),
+    ],
+)
+def test_designs_and_derivatives_from_a_file(command, section, axis):
+    Path("cases.csv").write_text("shape, failure_cost\n2,4\n3,5.5\n")
+    rest = '[parameters]\nscale = 10\nplanned_cost = 1\n[derivatives]\nreplace_at = ["scale"]'
+    Path("study.toml").write_text(f'model = "age-replacement"\n{section}\n{rest}')
+    assert command("run study.toml --out a.csv --plot a.png").status == 0
+    table = pd.read_csv("a.csv")
+    assert list(table)[:3] == [axis, "shape", "failure_cost"]
+    check_ages(table)
+    np.testing.assert_allclose(table["d_replace_at_d_scale"], table["replace_at"] / 10, rtol=1e-8)
+
+
+def test_a_count_that_sets_a_shape_can_be_swept(command, toy):
+    assert command("run toy.toml --set units=[1,3] --dtype float32 --device cpu --out a.nc").status == 0
+    results = xr.load_dataset("a.nc")
+    assert results["gap"].count("k").sel(old_rate=1).values.ravel().tolist() == [2, 4]
+    assert results["gap"].dtype == results.attrs["dtype"] == "float32"
+
+
+def test_info(command):
+    assert "1 x cpu" in command("info").out
+    assert "no gpu device" in command("info --device gpu").refusal
+
+
+def test_commands_keep_their_compilations(tmp_path):
+    environment = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")} | {
+        "XDG_CACHE_HOME": str(tmp_path)
+    }
+    study = Path(__file__).parents[2] / "sweeps" / "age-replacement.toml"
+    line = [sys.executable, "-m", "jaxrel", "run", study, "--set", "shape=2", "--set", "discount_rate=0"]
+    subprocess.run(line, env=environment, check=True, capture_output=True)
+    assert list((tmp_path / "jaxrel").iterdir())
 
 
 def test_help_names_every_family(command):

@@ -2,6 +2,7 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,9 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import qmc
 
 from jaxrel.core.status import Status
-from jaxrel.study import chunks
+from jaxrel.study import execution, job
+from jaxrel.study.designs import Cases, Paired, Sample
+from jaxrel.study.devices import Budget, budget_for
 from jaxrel.study.rows import to_rows
 from jaxrel.study.sweep import sweep
 
@@ -29,20 +33,20 @@ class PairModule(eqx.Module):
 
 
 @pytest.fixture
-def compiled_sizes(monkeypatch):
-    """The chunk size of each compilation."""
-    sizes, kernel = [], chunks.ChunkKernel
-    monkeypatch.setattr(chunks, "ChunkKernel", lambda size, *rest: sizes.append(size) or kernel(size, *rest))
-    return sizes
+def compilations(monkeypatch):
+    """Each executable that a sweep asks for."""
+    made, compile_ = [], job._compile
+    monkeypatch.setattr(job, "_compile", lambda *arguments: made.append(compile_(*arguments)) or made[-1])
+    return made
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 4, 1000])
-def test_every_point_lands_under_its_labels(chunk_size, compiled_sizes):
+def test_every_point_lands_under_its_labels(chunk_size, compilations):
     result = sweep(lambda y, x: x - 10 * y, {"x": X, "y": Y}, chunk_size=chunk_size)["value"]
     assert result.dims == ("x", "y")
     np.testing.assert_array_equal(result["y"], Y)
     np.testing.assert_allclose(result, X[:, None] - 10 * Y, rtol=1e-15)
-    assert len(compiled_sizes) == 1
+    assert len(compilations) == 1
 
 
 @pytest.mark.parametrize("container", [dict, Pair, PairModule])
@@ -52,7 +56,7 @@ def test_outputs_keep_their_names_and_order(container):
     np.testing.assert_array_equal(result["difference"], X[:, None] - Y)
 
 
-def test_static_axis_is_traced_and_compiled_once_a_value(compiled_sizes):
+def test_static_axis_is_traced_and_compiled_once_a_value(compilations):
     traced = []
 
     def function(x, kind, y, terms):
@@ -62,7 +66,7 @@ def test_static_axis_is_traced_and_compiled_once_a_value(compiled_sizes):
     axes = {"x": X, "kind": ["sin", "cos"], "y": Y, "terms": [2, 3]}
     result = sweep(function, axes, static=["terms"], chunk_size=4)["value"]
     assert traced == [("sin", 2), ("sin", 3), ("cos", 2), ("cos", 3)]
-    assert compiled_sizes == [4] * 4
+    assert len(compilations) == 4
     np.testing.assert_allclose(result.sel(kind="cos", terms=2), np.cos(X)[:, None] * Y, rtol=1e-14)
     np.testing.assert_allclose(result.sel(kind="sin", terms=3), 3 * np.sin(X)[:, None] * Y, rtol=1e-14)
 
@@ -111,22 +115,104 @@ def test_the_grid_is_never_held_whole():
     assert peak < 8 * result.size  # One float64 input over the grid would take this much.
 
 
-def test_chunks_shrink_to_the_measured_memory(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_MEMORY_BYTES", 2**19)
-    function = jax.jit(lambda point, _: jnp.fft.rfft(point["x"] * jnp.arange(4096.0)).real.max())
-    kernel = chunks.compile_kernel(function, {"x": np.float64(1)}, {}, count=10**6, workers=2)
-    assert 2**17 < kernel.memory < 2**19 * 1.2
+def test_chunks_shrink_to_the_measured_memory(monkeypatch, compilations):
+    monkeypatch.setattr(sys.modules[sweep.__module__], "budget_for", lambda device: Budget(2**21, 2**19, 2**14))
+    sweep(lambda x: jnp.fft.rfft(x * jnp.arange(4096.0)).real.max(), {"x": np.linspace(0, 1, 500)})
+    assert 2**17 < compilations[-1].memory_analysis().temp_size_in_bytes < 2**19 * 1.2
+
+
+def test_an_accelerators_chunks_follow_its_memory():
+    small, large = (
+        SimpleNamespace(platform="gpu", memory_stats=lambda x=x: {"bytes_limit": x}) for x in (2**32, 2**36)
+    )
+    assert budget_for(large).memory == 16 * budget_for(small).memory == 2**34
 
 
 def test_workers_run_side_by_side_and_an_error_surfaces():
     both_started = threading.Barrier(2, timeout=60)
 
-    def task(start, stop):
+    def evaluate(region):
         both_started.wait()
-        raise RuntimeError(f"chunk of {stop - start}")
+        raise RuntimeError("a tile failed")
 
-    with pytest.raises(RuntimeError, match="chunk of 5"):
-        chunks.for_each_chunk(task, count=100, size=5, workers=2)
+    with pytest.raises(RuntimeError, match="a tile failed"):
+        execution.on_threads(evaluate, iter(enumerate([()] * 9)), print, workers=2)
+
+
+def test_work_is_not_repeated_along_an_axis_that_it_does_not_use():
+    seen = []
+
+    def function(cheap, dear):
+        def record(x):
+            seen.append(np.size(x))
+            return x
+
+        return cheap * jnp.sin(jax.pure_callback(record, dear, dear, vmap_method="expand_dims") * jnp.arange(9e4)).sum()
+
+    sweep(function, {"cheap": np.linspace(0, 1, 500), "dear": X}, workers=1)
+    assert sum(seen) <= X.size + 1  # one of them may be padding
+
+
+def test_a_repeated_sweep_reuses_its_executable_but_never_a_stale_one(compilations):
+    factor = np.array([2.0])
+
+    def function(x):
+        return x * factor.copy()
+
+    first, again = sweep(function, {"x": X}), sweep(function, {"x": X})
+    factor[0] = 3
+    np.testing.assert_allclose(sweep(function, {"x": X})["value"], 1.5 * first["value"])
+    assert compilations[0] is compilations[1] and first.equals(again)
+
+
+def test_pairs_and_cases(compilations):
+    cases = Cases([{"kind": kind, "y": y} for kind, y in zip(["sin", "cos", "sin"], Y, strict=True)])
+    axes = {"case": cases, "pair": Paired(x=X, z=-X)}
+    result = sweep(lambda x, y, z, kind: getattr(jnp, kind)(y) * x + z, axes, workers=1)
+    np.testing.assert_allclose(result["value"], np.array([np.sin(3), np.cos(-1), np.sin(5)])[:, None] * X - X)
+    assert list(to_rows(result)) == ["case", "y", "kind", "pair", "x", "z", "value"] and len(compilations) == 2
+
+
+def test_sobol_points_are_scipys():
+    result = sweep(
+        lambda x, y: x + y, {"point": Sample({"x": (0, 1), "y": (1, 100, "log")}, count=256, seed=3)}, chunk_size=50
+    )
+    x, y = qmc.Sobol(2, bits=32, rng=3).random(256).T
+    np.testing.assert_allclose([result["x"], result["y"], result["value"]], [x, 100**y, x + 100**y], rtol=1e-14)
+    assert result.attrs["seed"] == 3
+
+
+def test_a_latin_hypercube_fills_every_stratum_once():
+    points = Sample({"x": (0, 1000), "y": (0, 1000)}, count=1000, method="latin-hypercube").at(np.arange(1000))
+    assert all(sorted(column.astype(int)) == list(range(1000)) for column in points.values())
+    assert abs(np.corrcoef(points["x"], points["y"])[0, 1]) < 4 / np.sqrt(1000)
+
+
+def test_outputs_of_different_lengths_are_padded():
+    result = sweep(lambda n, x: x * jnp.ones(n), {"n": [1, 2], "x": [5.0]}, static=["n"])
+    np.testing.assert_array_equal(result["value"][:, 0], [[5, np.nan], [5, 5]])
+
+
+def test_derivatives_in_swept_and_fixed_arguments():
+    wanted = {"power": ["x", "n", "y"]}
+    result = sweep(lambda x, y, n: {"power": y * x**n}, {"x": X, "n": [3]}, fixed={"y": 2.0}, derivatives=wanted)
+    slopes = [result[f"d_power_d_{name}"][:, 0] for name in "xny"]
+    np.testing.assert_allclose(slopes, [6 * X**2, 2 * X**3 * np.log(X), X**3], rtol=1e-13)
+
+
+def test_several_devices_share_the_work():
+    program = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 3)
+import jaxrel
+from jaxrel.study import job
+count = lambda rate, t: jaxrel.renewal_function(jaxrel.Exponential(rate=rate), t)
+result = jaxrel.sweep(count, {"rate": np.linspace(1, 2, 11), "t": [1.0, 9.0]})
+np.testing.assert_allclose(result["value"], result["rate"] * result["t"], rtol=1e-7)
+assert all(len(x.output_shardings["value"].device_set) == 3 for x in job._EXECUTABLES.values())
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_progress_goes_to_standard_error(capsys, monkeypatch):
@@ -147,7 +233,10 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch):
         (lambda x: x, {"x": [2**40]}, {"dtype": "float32"}, "too large"),
         (lambda x: {"x": x}, {"x": X}, {}, "both an axis and an output"),
         (lambda x: x * Y, {"x": X}, {"output_axes": {"value": {"k": [1]}}}, "3 values but 1 labels"),
-        (lambda n: jnp.ones(n), {"n": [1, 2]}, {"static": ["n"]}, "differ in name, shape or type"),
+        (lambda n: jnp.ones([1] * n), {"n": [1, 2]}, {"static": ["n"]}, "differ in name, number of axes or type"),
+        (lambda x: x, {"x": X}, {"derivatives": {"value": ["y"]}}, "no derivative in y"),
+        (lambda x: x, {"x": X}, {"device": "tpu"}, "no tpu device"),
+        (lambda x: x, {"x": X, "pair": Paired(x=X)}, {}, "x names more than one"),
         (lambda x, y, z: x, dict.fromkeys("xyz", np.arange(1e5)), {}, "1,000,000,000,000,000 points"),
     ],
 )

@@ -1,7 +1,7 @@
 """Backward induction over the epochs, for blocks of parameter sets."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -57,11 +57,11 @@ def _futures(model: "TechnologyChange", epochs: tuple[int, ...], last: Array | N
     terminal = _spread(model.terminal_value.values, structure.shape[1], count, count, structure.shape[2])
     terminal = jnp.broadcast_to(jnp.moveaxis(terminal, 0, 2)[structure.pairs], (*structure.shape, lanes))
 
-    def earlier(future: Array, epoch: Array) -> Array:
+    def earlier(future: Array, epoch: Any) -> Array:
         value = best_value(action_values(structure, _stage(model, epoch), future)[0])
         return value if last is None else jnp.where(epoch > last, terminal, value)
 
-    def keep(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+    def keep(carry: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], None]:
         future = earlier(carry[0], step[0] + 1)
         return (future, carry[1].at[step[1]].set(future, mode="drop")), None
 

@@ -91,8 +91,6 @@ def _costs(built: tuple[Any, ...]) -> dict[str, Any]:
 
 
 def _by_strategy(values: Values) -> dict[str, Any]:
-    if "units" not in values:
-        raise ValueError("units sets the length of the axis k, so it cannot be swept in this model")
     simulated = ("simulated_cost", "sd_cost", "standard_error") if values["histories"] else ()
     return {name: {"k": range(values["units"] + 1)} for name in ("cost", "replacement_cost", "energy_cost", *simulated)}
 

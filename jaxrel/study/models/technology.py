@@ -53,7 +53,7 @@ _MOST_TABLES = 6
 
 
 def _epochs(values: Values) -> range:
-    return range(1, min(checked_count("epochs", values["epochs"], 1), values.get("horizon", values["epochs"])) + 1)
+    return range(1, min(checked_count("epochs", values["epochs"], 1), values["horizon"]) + 1)
 
 
 def _build(values: Values) -> tuple[Any, ...]:
@@ -78,9 +78,6 @@ def _evaluate(built: tuple[Any, ...]) -> dict[str, Any]:
 
 
 def _axes(values: Values) -> dict[str, Any]:
-    for name in ("epochs", "components", "generations", "max_spares", "only_latest", "only_installed"):
-        if name not in values:
-            raise ValueError(f"{name} sets the shape of the results, so it cannot be swept")
     generations = range(1, values["generations"] + 1)
     pair = (generations[_shown(values, name)] for name in ("latest", "installed"))
     labels = (_epochs(values), range(values["components"] + 1), *pair, range(values["max_spares"] + 1))
@@ -140,8 +137,10 @@ TECHNOLOGY_CHANGE = Model(
     parameters=(
         *_INPUTS,
         Parameter("epochs", "How many of the first epochs to keep", 10, int, static=True),
-        Parameter("only_latest", "Keep only this latest generation; 0 for all", 0, int, static=True),
-        Parameter("only_installed", "Keep only this installed generation; 0 for all", 0, int, static=True),
+        Parameter("only_latest", "Keep only this latest generation; 0 for all", 0, int, static=True, sweepable=False),
+        Parameter(
+            "only_installed", "Keep only this installed generation; 0 for all", 0, int, static=True, sweepable=False
+        ),
     ),
     example={"epochs": 1, "discount_factor": [0.95, 0.98]},
     build=_build,

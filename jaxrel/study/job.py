@@ -1,0 +1,236 @@
+"""A function and its grid, traced, compiled, and evaluated a tile at a time."""
+
+import hashlib
+import math
+import re
+import threading
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxrel.study.blocks import Workload, choose_block
+from jaxrel.study.devices import Budget, local_devices
+from jaxrel.study.grid import Grid, Region, Shape, block_starts
+from jaxrel.study.outputs import derivative_name, fill_value, named_arrays
+
+Arrays = dict[str, np.ndarray]
+Outputs = dict[str, jax.ShapeDtypeStruct]
+
+# By the program's own text, so that a repeated sweep skips compiling, and a changed function cannot be stale.
+_EXECUTABLES: OrderedDict[Any, Any] = OrderedDict()
+_MOST_EXECUTABLES = 16
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that a worker needs, here or on another machine."""
+
+    function: Callable[..., Any]
+    grid: Grid
+    constants: dict[str, Any]  # fixed and static
+    shared: Arrays  # fixed and traced
+    derivatives: Mapping[str, Sequence[str]]
+    real: np.dtype
+    device: str | None
+
+
+def cast(values: Mapping[str, Any], real: np.dtype) -> Arrays:
+    arrays = {name: np.asarray(value) for name, value in values.items()}
+    if real == np.float32:
+        for name, x in arrays.items():
+            # JAX would wrap these around without a word.
+            if x.dtype.kind in "iu" and np.any(x != x.astype(np.int32)):
+                raise ValueError(f"{name} holds integers too large for 32 bits; give them as floats")
+    return {name: x.astype(real, copy=False) if x.dtype.kind == "f" else x for name, x in arrays.items()}
+
+
+def _with_derivatives(job: Job, outputs: Callable[[Any], Any], arguments: dict[str, Any]) -> OrderedDict[str, Any]:
+    values, slopes = None, {}
+    for name in dict.fromkeys(name for names in job.derivatives.values() for name in names):
+        if name not in arguments or jnp.ndim(arguments[name]):
+            raise ValueError(f"there is no derivative in {name}: it is not a traced number among the arguments")
+        at = jnp.asarray(arguments[name], job.real)
+        try:
+            values, slopes[name] = jax.jvp(
+                lambda x, name=name: outputs(arguments | {name: x}), (at,), (jnp.ones_like(at),)
+            )
+        except TypeError as error:
+            raise ValueError(f"there is no derivative in {name}: {error}") from error
+    values = outputs(arguments) if values is None else values
+    for output, names in job.derivatives.items():
+        if output not in values or not jnp.issubdtype(values[output].dtype, jnp.floating):
+            raise ValueError(f"{output} has no derivative: the outputs are {', '.join(values)}, and it must be a float")
+        for name in names:
+            defined = jnp.isfinite(values[output])
+            values[derivative_name(output, name)] = jnp.where(defined, slopes[name][output], jnp.nan)
+    return values
+
+
+@dataclass
+class Runner:
+    """A job's traces and executables in one process. Safe to share between threads."""
+
+    job: Job
+    block: Shape = ()
+    outputs: Outputs = field(default_factory=dict)
+    _functions: dict[Any, Any] = field(default_factory=dict)
+    _kernels: dict[Any, Any] = field(default_factory=dict)
+    _lock: Any = field(default_factory=threading.RLock)
+
+    @cached_property
+    def devices(self) -> list[Any]:
+        return local_devices(self.job.device)
+
+    @contextmanager
+    def _settings(self) -> Iterator[None]:
+        """These belong to a thread."""
+        with jax.enable_x64(bool(self.job.real == np.float64)), jax.default_device(self.devices[0]):
+            yield
+
+    def _at_point(self, position: Shape) -> Any:
+        job, case = self.job, self.job.grid.case_of(position)
+        constants = job.constants | job.grid.static_values(position)
+
+        def outputs(arguments: dict[str, Any]) -> OrderedDict[str, Any]:
+            result = job.function(**constants, **arguments)
+            # JAX sorts a plain dict's keys, and columns should come in their author's order.
+            return OrderedDict(named_arrays(OrderedDict(result) if type(result) is dict else result))
+
+        def at_point(shared: Arrays, *point: Arrays) -> Any:
+            return _with_derivatives(job, outputs, shared | {name: x for part in point for name, x in part.items()})
+
+        # Jitted, so that finding shapes, sizing blocks and batching all share one trace.
+        return self._functions.setdefault(case, jax.jit(at_point))
+
+    def _points(self, start: Shape, block: Shape) -> list[Arrays]:
+        parts = zip(self.job.grid.points(start, block), block, strict=True)
+        return [
+            cast({name: x if size > 1 else x[0] for name, x in part.items()}, self.job.real) for part, size in parts
+        ]
+
+    def inspect(self) -> tuple[Workload, str]:
+        """Trace every case and set `outputs`, wide enough for them all. Returns the work, and a digest of the code."""
+        work, digest, grid = Workload(Counter(), Counter()), hashlib.sha256(), self.job.grid
+        for position in grid.cases().values():
+            point = self._points(position, (1,) * len(position))
+            with self._settings():
+                traced, outputs = jax.make_jaxpr(self._at_point(position), return_shape=True)(self.job.shared, *point)
+            axes = [frozenset[int]()] * len(self.job.shared) + [
+                frozenset([i]) for i, part in enumerate(point) for _ in part
+            ]
+            work.add(traced.jaxpr, axes)
+            self._widen(outputs, grid.static_values(position))
+            digest.update(_program_text(traced))
+        return work, digest.hexdigest()
+
+    def _widen(self, outputs: Outputs, case: dict[str, Any]) -> None:
+        known = self.outputs or outputs
+        if [(name, x.ndim, x.dtype) for name, x in known.items()] != [
+            (name, x.ndim, x.dtype) for name, x in outputs.items()
+        ]:
+            raise ValueError(
+                f"the outputs at {case} differ in name, number of axes or type from the others; "
+                "make them alike, or sweep these values one at a time"
+            )
+        shapes = {name: tuple(map(max, known[name].shape, x.shape)) for name, x in outputs.items()}
+        self.outputs = {name: jax.ShapeDtypeStruct(shapes[name], x.dtype) for name, x in outputs.items()}
+
+    def fit_block(self, work: Workload, budget: Budget, least_blocks: int, *, verify: bool) -> None:
+        """Set `block` from the traced program. To `verify`, compile it, and shrink it if it needs too much memory."""
+        grid = self.job.grid
+        least_blocks = min(math.prod(grid.widest), -(-least_blocks * math.prod(grid.widest) // grid.size))
+        self.block = choose_block(work, grid.widest, budget, least_blocks)
+        analysis = self._kernel((0,) * len(self.block)).memory_analysis() if verify else None
+        memory = 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+        if memory > budget.memory and math.prod(self.block) > 1:
+            points = max(1, math.prod(self.block) * budget.memory // memory)
+            self.block, self._kernels = (
+                choose_block(work, grid.widest, budget._replace(points=points), least_blocks),
+                {},
+            )
+
+    def _arguments(self, starts: list[Shape]) -> list[Arrays]:
+        """One block for each device, along a first axis."""
+        blocks = [self._points(start, self.block) for start in starts]
+        blocks += blocks[-1:] * (len(self.devices) - len(blocks))
+        return jax.tree.map(lambda *parts: np.stack(parts), *blocks)
+
+    def _kernel(self, position: Shape) -> Any:
+        case = self.job.grid.case_of(position)
+        with self._lock, self._settings():
+            if case not in self._kernels:
+                lowered = jax.jit(self._over_block(position)).lower(self.job.shared, self._arguments([position]))
+                self._kernels[case] = _compile(lowered, self.devices)
+            return self._kernels[case]
+
+    def _over_block(self, position: Shape) -> Callable[..., Any]:
+        function = self._at_point(position)
+        for axis in reversed([axis for axis, size in enumerate(self.block) if size > 1]):
+            function = jax.vmap(function, (None, *(0 if other == axis else None for other in range(len(self.block)))))
+
+        def on_device(shared: Arrays, points: list[Arrays]) -> Any:
+            return jax.tree.map(lambda x: x[None], function(shared, *jax.tree.map(lambda x: x[0], points)))
+
+        if len(self.devices) == 1:
+            return on_device
+        mesh, each = Mesh(np.array(self.devices), ("device",)), PartitionSpec("device")
+        return jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), each), out_specs=each, check_vma=False)
+
+    def evaluate(self, region: Region) -> Arrays:
+        """Every output over a region. An output that is shorter in some cases is padded with its fill value."""
+        shape = tuple(part.stop - part.start for part in region)
+        results = {name: np.full(shape + x.shape, fill_value(x.dtype), x.dtype) for name, x in self.outputs.items()}
+        by_case: dict[Any, list[Shape]] = {}
+        for start in block_starts(region, self.block):
+            by_case.setdefault(self.job.grid.case_of(start), []).append(start)
+        for starts in by_case.values():
+            kernel = self._kernel(starts[0])
+            for first in range(0, len(starts), len(self.devices)):
+                group = starts[first : first + len(self.devices)]
+                with self._settings():
+                    computed = kernel(self.job.shared, self._arguments(group))
+                for name, values in computed.items():
+                    for start, block in zip(group, np.asarray(values), strict=False):
+                        self._place(results[name], region, start, block)
+        return results
+
+    def _place(self, target: Any, region: Region, start: Shape, values: np.ndarray) -> None:
+        own = values.shape[sum(size > 1 for size in self.block) :]
+        spans = zip(start, self.block, region, strict=True)
+        window = target[
+            (*(slice(i - part.start, i - part.start + size) for i, size, part in spans), *map(slice, own), ...)
+        ]
+        window[...] = values.reshape(self.block + own)[tuple(map(slice, window.shape))]
+
+
+def _program_text(traced: Any) -> bytes:
+    """The program and its constants, without the addresses that differ between processes."""
+    constants = [
+        np.asarray(jax.random.key_data(x) if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else x)
+        for x in _constants(traced)
+    ]
+    return re.sub(r"0x[0-9a-f]+", "", str(traced)).encode() + b"".join(x.tobytes() for x in constants)
+
+
+def _constants(traced: Any) -> list[Any]:
+    inner = [equation.params["jaxpr"] for equation in traced.jaxpr.eqns if equation.primitive.name == "jit"]
+    return [*traced.consts, *(constant for part in inner for constant in _constants(part))]
+
+
+def _compile(lowered: Any, devices: list[Any]) -> Any:
+    text = lowered.as_text()
+    if "callback" in text:  # the text does not say which Python function is called
+        return lowered.compile()
+    key = (hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree, tuple(devices))
+    _EXECUTABLES[key] = executable = _EXECUTABLES.pop(key, None) or lowered.compile()
+    if len(_EXECUTABLES) > _MOST_EXECUTABLES:
+        _EXECUTABLES.popitem(last=False)
+    return executable
