@@ -47,7 +47,7 @@ def with_jaxrel(count: int, limit: float) -> Workload:
 
 def with_slsqp(count: int, limit: float) -> Workload:
     assets = _assets(count)
-    return Workload(lambda: weibull_age.allocate(*assets, planned_spending=limit)[0], count, "ftol 1e-12")
+    return Workload(lambda: weibull_age.allocate(*assets, planned_spending=limit)[0], count, "ftol 1e-9")
 
 
 def _contender(name: str, workload: Any, count: int) -> Contender:

@@ -29,6 +29,7 @@ def allocate(shape, scale, failure_cost, planned_cost, *, planned_spending=None,
             failures.sum() / failure_rate if failure_rate else (planned_cost * planned).sum() / planned_spending
         )
 
+    # Differences of a long sum are too noisy for the tighter tolerance.
     start = np.full(len(shape), -0.7)
     unit = cost(start) / len(shape)
     best = minimize(
@@ -37,7 +38,7 @@ def allocate(shape, scale, failure_cost, planned_cost, *, planned_spending=None,
         method="SLSQP",
         bounds=[(-4, 1)] * len(shape),
         constraints={"type": "ineq", "fun": room},
-        options={"ftol": 1e-12, "maxiter": 1000},
+        options={"ftol": 1e-12 if len(shape) < 10 else 1e-9, "maxiter": 1000},
     )
     assert best.success, best.message
     return scale * np.exp(best.x), cost(best.x)
