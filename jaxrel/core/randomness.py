@@ -1,11 +1,12 @@
 """Random keys, and guards against the wrong gradients that simulations would give."""
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxrel.core.gradients import without_gradient
 
 
 def as_key(key: Any) -> Array:
@@ -24,15 +25,11 @@ def draw_levels(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return jnp.maximum(jax.random.exponential(key, shape, dtype), jnp.finfo(dtype).eps ** 2)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_gradient(results: Any, advice: str) -> Any:
     """`results`, unless they are being differentiated."""
-    return results
-
-
-@refuse_gradient.defjvp
-def _refuse(advice: str, primals: Any, tangents: Any) -> Any:
-    raise TypeError(f"this simulation jumps with its parameters and has no unbiased gradient: {advice}")
+    return without_gradient(
+        results, f"this simulation jumps with its parameters and has no unbiased gradient: {advice}"
+    )
 
 
 @jax.custom_jvp
