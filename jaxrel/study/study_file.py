@@ -10,7 +10,7 @@ from jaxrel.study.model import Model, Values
 from jaxrel.study.models import MODELS, find_model
 from jaxrel.study.names import unknown_name
 from jaxrel.study.study import Study
-from jaxrel.study.text import read_text
+from jaxrel.study.text import LARGEST_STUDY_FILE, decode, read_bytes
 from jaxrel.study.values import axis_values, is_axis, single_value
 
 FORMAT = 1
@@ -24,17 +24,18 @@ def read_study(path: str | Path, overrides: Values | None = None) -> Study:
         ValueError: With one line that names the file and what is wrong.
     """
     try:
-        return parse_study(read_text(Path(path)), overrides, Path(path).parent)
+        text, guessed = decode(read_bytes(Path(path), LARGEST_STUDY_FILE))
+        # An unknown code page does no harm in comments.
+        if guessed and not repr(_document(text)).isascii():
+            raise ValueError("this is not UTF-8 or UTF-16 text; save it as UTF-8")
+        return parse_study(text, overrides, Path(path).parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
 def parse_study(text: str, overrides: Values | None = None, folder: Path = Path()) -> Study:
     """As `read_study`, from a file's text. A file of cases is looked for in `folder`."""
-    try:
-        document = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"not valid TOML: {error}") from error
+    document = _document(text)
     # First, since a later format may have keys that this one lacks.
     if (file_format := document.get("format", FORMAT)) != FORMAT:
         raise ValueError(f"format is {file_format!r}, and this version of jaxrel reads format {FORMAT}")
@@ -65,6 +66,13 @@ def parse_study(text: str, overrides: Values | None = None, folder: Path = Path(
         if columns := {name: axes.pop(name) for name, entry in joined.items() if entry[0] == section and name in axes}:
             designs[axis] = make_design(section, document[section], columns)
     return Study(model, fixed, axes, designs, _derivatives(_section(document, "derivatives")))
+
+
+def _document(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"not valid TOML: {error}") from error
 
 
 def _derivatives(written: Mapping[str, Any]) -> dict[str, list[str]]:

@@ -1,17 +1,61 @@
 """Reading text files as editors and spreadsheets save them."""
 
 import codecs
+import re
 from pathlib import Path
+
+LARGEST_STUDY_FILE = 20 * 10**6
+GUESSED_CODE_PAGE = "cp1252"
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file's content, or ValueError if it has more than `limit` bytes."""
+    if path.stat().st_size <= limit:
+        with path.open("rb") as file:
+            # A pipe has no size until it is read.
+            if len(data := file.read(limit + 1)) <= limit:
+                return data
+    raise ValueError(f"the file is larger than the limit of {limit // 10**6:,} MB")
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text without its byte-order mark and with plain line ends, and whether its code page is a guess."""
+    known = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    guessed = False
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {known!r}; give --encoding a name such as utf-8 or cp1251") from None
+    except UnicodeDecodeError as error:
+        if known:
+            raise ValueError(f"this is not valid {known} text at byte {error.start}; save it as UTF-8") from None
+        text, guessed = data.decode(GUESSED_CODE_PAGE, errors="backslashreplace"), True
+    # DOS programs end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("this is not a text file; save it as UTF-8 text")
+    return (re.sub("\r\r\n|\r\n?", "\n", text) if "\r" in text else text), guessed
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    start = data[:2000]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
 
 
 def read_text(path: Path) -> str:
-    """The text of a UTF-8 or UTF-16 file, without its byte-order mark and with plain line ends."""
-    data = path.read_bytes()
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = None
-    if text is None or "\0" in text:
-        raise ValueError("this is not UTF-8 or UTF-16 text; save it as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """The text of a UTF-8 or UTF-16 file that a study refers to."""
+    text, guessed = decode(read_bytes(path, LARGEST_STUDY_FILE))
+    if guessed:
+        raise ValueError(f"{path.name} is not UTF-8 or UTF-16 text; save it as UTF-8")
+    return text

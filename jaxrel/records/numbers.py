@@ -1,0 +1,73 @@
+"""Numbers with a decimal point or comma, and with or without separators of thousands."""
+
+from collections.abc import Mapping
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from jaxrel.records.table import Column
+
+_SPACES = " '\u00a0\u202f\u2009\u2019"
+MARKS = {"point": (".", ","), "comma": (",", ".")}
+
+
+def _pattern(mark: str, other: str) -> str:
+    # Groups of two are the Indian style, 1,23,456.
+    grouped = f"[1-9][0-9]{{0,2}}([{other}{_SPACES}][0-9]{{3}})+|[1-9][0-9]?([{other}][0-9]{{2}})+[{other}][0-9]{{3}}"
+    return f"[+-]?(([0-9]+|{grouped})([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?"
+
+
+class _Readings:
+    """A column's values under either decimal mark; NaN where a cell is no number under it."""
+
+    def __init__(self, column: Column) -> None:
+        cells = column.cells
+        if column.is_numeric:
+            self.point = self.comma = cells.to_numpy(float, na_value=np.nan)
+            return
+        text = column.text.str.replace("\u2212", "-")
+        self.point, self.comma = (self._parse(text, *marks) for marks in MARKS.values())
+        if cells.dtype == object:
+            stored = np.array([isinstance(cell, Number) for cell in cells], bool)
+            self.point[stored] = self.comma[stored] = self.point[stored]
+
+    @staticmethod
+    def _parse(text: pd.Series, mark: str, other: str) -> np.ndarray:
+        valid = text.str.fullmatch(_pattern(mark, other)).to_numpy(bool)
+        digits = text[valid].str.replace(f"[{other}{_SPACES}+]", "", regex=True).str.replace(mark, ".", regex=False)
+        values = np.full(len(text), np.nan)
+        values[valid] = digits.astype("float64[pyarrow]").to_numpy(float)
+        return values
+
+    def evidence(self) -> dict[str, int]:
+        """For each mark, the number of cells that only it explains, if there are any."""
+        point, comma = ~np.isnan(self.point), ~np.isnan(self.comma)
+        counts = {"point": int((point & ~comma).sum()), "comma": int((comma & ~point).sum())}
+        return {mark: count for mark, count in counts.items() if count}
+
+
+def read_numbers(columns: Mapping[str, Column], decimal: str | None, point_is_decimal: bool) -> dict[str, np.ndarray]:
+    """Each column's finite values, with NaN for an empty cell. Plain cells settle how 1,234 is read."""
+    readings = {name: _Readings(column) for name, column in columns.items()}
+    in_file = {mark for reading in readings.values() for mark in reading.evidence()}
+    values = {}
+    for name, reading in readings.items():
+        column, own = columns[name], reading.evidence()
+        marks = own or dict.fromkeys(in_file if len(in_file) == 1 else (), 1)
+        mark = decimal or max(marks, key=marks.__getitem__, default=None)
+        differ = np.abs(reading.point - reading.comma) > 0 if not column.is_numeric else np.zeros(0, bool)
+        if differ.any() and decimal is None:
+            has_comma = column.text.str.contains(",", regex=False).to_numpy(bool)
+            if point_is_decimal and not own and not has_comma.any():
+                mark = "point"
+            # One 12,5 among many 1.234 is more likely a slip than proof that the others are thousands.
+            thousands = differ & (has_comma if mark == "point" else ~has_comma)
+            if mark is None or (thousands.any() and (differ & ~thousands).any() and not own):
+                column.refuse(differ, "--decimal point or --decimal comma, since the mark may separate thousands")
+            if mark == "comma" and point_is_decimal:
+                column.refuse(thousands, "--decimal point or --decimal comma, since other cells have a decimal comma")
+        values[name] = reading.comma if mark == "comma" else reading.point
+        style = f" with a decimal {mark}" if mark and own and (len(own) > 1 or mark not in own) else ""
+        column.refuse(~np.isfinite(values[name]) & ~column.blank, f"a number{style}")
+    return values

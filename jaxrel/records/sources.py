@@ -1,0 +1,59 @@
+"""Telling the kinds of file apart by their content, since names mislead."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxrel.records.delimited import read_delimited
+from jaxrel.records.header import Names
+from jaxrel.records.table import Column, Table, check_size
+from jaxrel.study.text import read_bytes
+
+LARGEST_FILE = 500 * 10**6
+
+
+def read_file(path: Path, names: Names, encoding: str | None, sheet: str | None) -> Table:
+    try:
+        data = read_bytes(path, LARGEST_FILE)
+    except OSError as error:
+        raise ValueError(error.strerror or str(error)) from error
+    if data.startswith(b"PK\x03\x04"):
+        from jaxrel.records.workbook import read_workbook  # openpyxl is slow to import.
+
+        return read_workbook(data, names, sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("this is an old xls workbook or one with a password; save it as plain xlsx or CSV")
+    if sheet is not None:
+        raise ValueError("--sheet applies to xlsx workbooks, and this is not one")
+    return _read_parquet(data) if data.startswith(b"PAR1") else read_delimited(data, names, encoding)
+
+
+def _read_parquet(data: bytes) -> Table:
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        check_size(file.metadata.num_rows, file.metadata.num_columns)
+        # As floats, long ids in a column with a gap would lose digits.
+        return from_frame(file.read().to_pandas(integer_object_nulls=True))
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError("this is not a readable Parquet file; it may be cut short") from error
+
+
+def from_frame(frame: pd.DataFrame) -> Table:
+    """Rows are numbered as they would be under a header, unless the index already gives their numbers."""
+    check_size(*frame.shape)
+    if frame.index.name == "row" and frame.index.is_unique and pd.api.types.is_integer_dtype(frame.index):
+        index = frame.index
+    else:
+        index = pd.Index(np.arange(len(frame)) + 2, name="row")
+        if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+            frame = frame.reset_index(named)
+    columns = [Column(str(name).strip(), cells.set_axis(index)) for name, cells in frame.items()]
+    empty = np.ones(len(frame), bool)
+    for column in columns:
+        if empty.any():
+            empty &= column.blank
+    return Table([Column(column.name, column.cells[~empty]) for column in columns] if empty.any() else columns)
