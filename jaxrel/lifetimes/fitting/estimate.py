@@ -1,7 +1,8 @@
 """Maximum likelihood: the search, the verdict on it, and the covariance."""
 
-from enum import IntEnum
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,38 +10,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel.core.checks import is_traced
-from jaxrel.core.status import Status
 from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.covariates import ACCELERATED_LIFE, PROPORTIONAL_HAZARDS
 from jaxrel.lifetimes.fitting import records as _records
-from jaxrel.lifetimes.fitting.coordinates import COORDINATES, Coordinates
-from jaxrel.lifetimes.fitting.likelihood import log_likelihood
+from jaxrel.lifetimes.fitting.likelihood import log_likelihood, log_risk
+from jaxrel.lifetimes.fitting.limits import Risk
+from jaxrel.lifetimes.fitting.model import Model
+from jaxrel.lifetimes.fitting.outcomes import NoEstimateError, Outcome, explain
 from jaxrel.lifetimes.fitting.records import Records, Sample
 from jaxrel.lifetimes.fitting.result import Fit
-from jaxrel_kernels.maximize import maximize
+from jaxrel_kernels.maximize import Maximum, maximize
 
 # Past this error in the log-likelihood of one failure, the curvature and so the covariance are unreliable.
 _MOST_ROUNDING = 0.01
-
-
-class _Outcome(IntEnum):
-    """Finer than `Status`, so that an error can name its cause."""
-
-    FOUND = 0
-    BAD_RECORD = 1
-    NO_FAILURES = 2
-    NO_SPREAD = 3
-    AT_LIMIT = 4
-    LOST = 5
-
-
-_STATUSES = {
-    _Outcome.FOUND: Status.OK,
-    _Outcome.BAD_RECORD: Status.INVALID_INPUT,
-    _Outcome.NO_FAILURES: Status.NO_ESTIMATE,
-    _Outcome.NO_SPREAD: Status.NO_ESTIMATE,
-    _Outcome.AT_LIMIT: Status.NO_ESTIMATE,
-    _Outcome.LOST: Status.NOT_CONVERGED,
-}
 
 
 def fit(
@@ -49,11 +31,16 @@ def fit(
     failed: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     count: ArrayLike | None = None,
+    *,
+    failed_after: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    effect: str = PROPORTIONAL_HAZARDS,
 ) -> Fit:
     """Fit a family of lifetimes to records by maximum likelihood.
 
     With hazard h and cumulative hazard H, this maximizes the sum over the records of
-    count * (failed * log h(time) - H(time) + H(entry)).
+    count * (failed * log h(time) - H(time) + H(entry)). A failure between inspections adds the log
+    of its interval's probability instead.
 
     Args:
         family: one of the six families, such as `jaxrel.Weibull`.
@@ -61,6 +48,11 @@ def fit(
         failed: true for a failure, false for a unit still working. By default all failed.
         entry: each unit's age at first sight. By default 0.
         count: how many units each record stands for. By default 1; a record of count 0 is ignored.
+        failed_after: for a failure found only at `time`, the age at which the unit was last seen working.
+            0 means left-censored; NaN or `time` means exact.
+        covariates: a numeric column for each name.
+        effect: whether exp(sum of coefficient * covariate) multiplies the hazard, "proportional-hazards",
+            or the life, "accelerated-life".
 
     Raises:
         ValueError: if a record is impossible or no finite estimate exists. Under `jit`, `vmap` or `grad`
@@ -71,64 +63,99 @@ def fit(
         >>> round(float(fitted.parameters["shape"]), 3)
         1.216
     """
-    if not isinstance(family, type) or family not in COORDINATES:
-        names = ", ".join(known.__name__ for known in COORDINATES)
-        raise ValueError(f"family must be one of the classes {names}, got {family!r}")
-    records = _records.as_records(time, failed, entry, count)
-    if not is_traced(records):
-        _records.check(records)
-        if records.entry is not None and not records.entry.any():
-            records = records._replace(entry=None)
-        records = _records.pad(records)
-    fitted, outcome = _estimate(family, records)
-    if not is_traced(outcome) and int(outcome) != _Outcome.FOUND:
-        raise ValueError(_explain(_Outcome(int(outcome)), family, records))
+    return fit_or_explain(*prepare(family, time, failed, entry, count, failed_after, covariates, effect))
+
+
+def prepare(
+    family: Any, time: Any, failed: Any, entry: Any, count: Any, failed_after: Any, covariates: Any, effect: str
+) -> tuple[Model, Records]:
+    """The arguments of `fit`, checked as far as they are concrete."""
+    if covariates is not None and not hasattr(covariates, "items"):
+        raise ValueError(f"covariates must be a dictionary of columns by name, got a {type(covariates).__name__}")
+    covariates = {} if covariates is None else dict(covariates.items())
+    if not all(isinstance(name, str) for name in covariates):
+        raise ValueError(f"the names of covariates must be text, got {list(covariates)}")
+    model = Model(family, tuple(covariates), effect)
+    records = _records.as_records(time, failed, entry, count, failed_after, covariates)
+    if is_traced(records):
+        return model, records
+    _records.check(records, model.names)
+    return model, _records.without_idle_columns(records)
+
+
+def fit_or_explain(model: Model, records: Records) -> Fit:
+    fitted, outcome = estimate(model, records if is_traced(records) else _records.pad(records))
+    if not is_traced(outcome) and int(outcome) != Outcome.FOUND:
+        raise NoEstimateError(explain(Outcome(int(outcome)), model, records))
     return fitted
 
 
 @partial(jax.jit, static_argnums=0)
-def _estimate(family: type[Lifetime], records: Records) -> tuple[Fit, Array]:
-    coordinates = COORDINATES[family]
-    sample = _records.standardize(records)
-
-    def objective(x: Array, sample: Sample) -> tuple[Array, Array]:
-        return log_likelihood(family(**coordinates.parameters(x, sample.spread, 1.0)), sample)
-
-    def natural(x: Array) -> Array:
-        return jnp.stack(list(coordinates.parameters(x, sample.spread, sample.unit).values()))
-
-    hopeless = {
-        _Outcome.BAD_RECORD: ~_records.is_valid(records),
-        _Outcome.NO_FAILURES: sample.failures == 0,
-        _Outcome.NO_SPREAD: (sample.spread == 0) & (coordinates.size > 1),
-    }
+def estimate(model: Model, records: Records) -> tuple[Fit, Array]:
+    """The fit, NaN if there is none, and the `Outcome`."""
+    sample, frame, redundant = model.framed(_records.standardize(records))
+    hopeless = {Outcome.BAD_RECORD: ~_records.is_valid(records), Outcome.NO_FAILURES: sample.failures == 0}
+    hopeless |= _lack_of_spread(model, sample) | {Outcome.REDUNDANT: redundant}
     # A NaN start ends the search at once, so a hopeless group does not hold up its batch.
-    starts = jnp.where(jnp.any(jnp.stack(list(hopeless.values()))), jnp.nan, _starts(coordinates, sample))
-    best = maximize(objective, starts, sample)
+    starts = jnp.where(jnp.any(jnp.stack(list(hopeless.values()))), jnp.nan, _starts(model, sample))
+    best = maximize(partial(log_likelihood, model), starts, sample)
+    information = -sample.failures * best.hessian
 
-    covariance, standard_errors = _uncertainty(-sample.failures * best.hessian, jax.jacfwd(natural)(best.x))
-    total = sample.failures * (best.value - jnp.log(sample.unit))
-    parameters = coordinates.parameters(best.x, sample.spread, sample.unit)
+    def uncertainty(parameters: Any) -> tuple[Array, Array]:
+        def natural(x: Array) -> Array:
+            return jnp.concatenate([jnp.stack(list(parameters(x, frame).values())), model.coefficients(x, frame)])
 
-    limit = coordinates.limit
-    representable = jnp.all(jnp.isfinite(standard_errors) & (standard_errors > 0))
+        return _uncertainty(information, jax.jacfwd(natural)(best.x))
+
+    covariance, standard_errors = uncertainty(model.baseline)
+    # The baseline may lie far from the records and beyond the dtype, with no harm to the laws among them.
+    central_errors = uncertainty(model.at_centre)[1] if model.centred else standard_errors
+    representable = jnp.all(jnp.isfinite(central_errors) & (central_errors > 0))
+    # Only a density has a unit; the probability of an interval has none.
+    exact = 1 if sample.last_working is None else sample.failure_weight @ (sample.last_working == sample.time)
+    total = sample.failures * (best.value - exact * jnp.log(sample.unit))
+
+    limit, risk = model.coordinates.limit, Risk(log_risk(model, best.x, sample), model.effect == ACCELERATED_LIFE)
     causes = hopeless | {
-        _Outcome.AT_LIMIT: limit.wins(best, parameters, sample) if limit else jnp.asarray(False),
-        _Outcome.LOST: ~(best.converged & representable & (best.rounding < _MOST_ROUNDING)),
+        Outcome.AT_LIMIT: limit.wins(best, model.at_centre(best.x, frame), sample, risk) if limit else False,
+        Outcome.FLAT: _is_flat(best) if model.names or sample.last_working is not None else False,
+        Outcome.LOST: ~(best.converged & representable & (best.rounding < _MOST_ROUNDING)),
     }
-    outcome = jnp.select(list(causes.values()), [int(cause) for cause in causes], int(_Outcome.FOUND))
+    outcome = jnp.select(list(causes.values()), [int(cause) for cause in causes], int(Outcome.FOUND))
 
     # A product, where `where` would give a missing estimate the plausible gradient 0.
-    keep = jnp.where(outcome == _Outcome.FOUND, 1, jnp.full_like(total, jnp.nan))
-    status = jnp.array([int(_STATUSES[each]) for each in _Outcome], jnp.int32)[outcome]
-    lifetime = family(**{name: keep * value for name, value in parameters.items()})
-    return Fit(lifetime, keep * total, keep * covariance, status, keep * standard_errors), outcome
+    keep = jnp.where(outcome == Outcome.FOUND, 1, jnp.full_like(total, jnp.nan))
+    status = jnp.array([int(each.status) for each in Outcome], jnp.int32)[outcome]
+    lifetime = model.family(**{name: keep * value for name, value in model.baseline(best.x, frame).items()})
+    details = jax.tree.map(lambda leaf: keep * leaf, (standard_errors, best.x, information, frame))
+    return Fit(lifetime, keep * total, keep * covariance, status, *details, model), outcome
 
 
-def _starts(coordinates: Coordinates, sample: Sample) -> Array:
+def _lack_of_spread(model: Model, sample: Sample) -> dict[Outcome, Array]:
+    can_narrow = model.coordinates.size > 1
+    if sample.last_working is None:
+        return {Outcome.NO_SPREAD: (sample.spread == 0) & can_narrow}
+    used = sample.weight > 0
+    outlived = jnp.max(jnp.where(used, sample.last_working, 0))
+    first_found = jnp.min(jnp.where(sample.failure_weight > 0, sample.time, jnp.inf))
+    return {
+        Outcome.NO_SURVIVAL: ~jnp.any(used & (sample.last_working > (0 if sample.entry is None else sample.entry))),
+        Outcome.NO_SPREAD: (outlived <= first_found) & can_narrow,
+    }
+
+
+def _is_flat(best: Maximum) -> Array:
+    """Whether the search ended on a ridge or a plateau, where a vanishing slope can pass for a peak."""
+    curvatures = jnp.abs(jnp.linalg.eigvalsh(lax.stop_gradient(best.hessian)))
+    return jnp.min(curvatures) < float(jnp.finfo(best.x.dtype).eps) ** 0.75 * jnp.maximum(jnp.max(curvatures), 1)
+
+
+def _starts(model: Model, sample: Sample) -> Array:
     level = -jnp.log(jnp.sum(sample.weight))
-    steepness = (0.0,) if coordinates.single_peak or sample.entry is None else (0.0, 1.5, 3.0)
-    return jnp.stack([jnp.stack([level, jnp.full_like(level, s)]) for s in steepness])[:, : coordinates.size]
+    simple = model.coordinates.single_peak or (sample.entry is None and (model.centred or not model.names))
+    steepness = (0.0,) if simple else (0.0, 1.5, 3.0)
+    own = jnp.stack([jnp.stack([level, jnp.full_like(level, s)]) for s in steepness])[:, : model.coordinates.size]
+    return jnp.pad(own, ((0, 0), (0, len(model.names))))
 
 
 def _uncertainty(information: Array, jacobian: Array) -> tuple[Array, Array]:
@@ -137,20 +164,3 @@ def _uncertainty(information: Array, jacobian: Array) -> tuple[Array, Array]:
     rows = jacobian / sizes[:, None]
     relative = rows @ jnp.linalg.solve(information, rows.T)
     return (relative + relative.T) / 2 * jnp.outer(sizes, sizes), sizes * jnp.sqrt(jnp.diag(relative))
-
-
-def _explain(outcome: _Outcome, family: type[Lifetime], records: Records) -> str:
-    limit = COORDINATES[family].limit
-    reasons = {
-        _Outcome.NO_FAILURES: "the records hold no failure",
-        _Outcome.NO_SPREAD: "every failure is at the longest age on record, so the likelihood grows without "
-        "bound as the law narrows to that age; add failures at other ages, or fit Exponential",
-    } | ({_Outcome.AT_LIMIT: limit.reason} if limit else {})
-    if outcome in reasons:
-        return f"no finite estimate exists for {family.__name__}: {reasons[outcome]}"
-    dtype = records.time.dtype.name
-    remedy = "try another family" if dtype == "float64" else "use float64, or try another family"
-    return (
-        f"no finite estimate was found for {family.__name__}: the likelihood has no peak within the range "
-        f"and precision of {dtype}; {remedy}"
-    )

@@ -1,23 +1,51 @@
-"""The log-likelihood of right-censored, left-truncated records."""
+"""The log-likelihood of censored, left-truncated records."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.covariates import ACCELERATED_LIFE
 from jaxrel.lifetimes.families import Gamma, Gompertz, LogLogistic, LogNormal, Weibull
+from jaxrel.lifetimes.fitting.model import Model
 from jaxrel.lifetimes.fitting.records import Sample
 
 
-def log_likelihood(life: Lifetime, sample: Sample) -> tuple[Array, Array]:
+def log_risk(model: Model, x: Array, sample: Sample) -> Array | float:
+    """For each record, the log of the factor on its hazard or, under accelerated life, on the pace of its ageing."""
+    if sample.covariates is None:
+        return 0.0
+    log_factor = sample.covariates @ x[model.coordinates.size :]
+    return -log_factor if model.effect == ACCELERATED_LIFE else log_factor
+
+
+def log_likelihood(model: Model, x: Array, sample: Sample) -> tuple[Array, Array]:
     """The log-likelihood a failure, in the sample's own unit, and a bound on its rounding error."""
-    gain = sample.failure_weight * life.log_hazard(sample.time)
-    at_exit = sample.weight * life.cumulative_hazard(sample.time)
-    at_entry = 0 if sample.entry is None else sample.weight * life.cumulative_hazard(sample.entry)
+    life = model.family(**model.coordinates.parameters(x, sample.spread, 1.0))
+    risk = log_risk(model, x, sample)
+    pace, factor = (jnp.exp(risk), 1.0) if model.effect == ACCELERATED_LIFE else (1.0, jnp.exp(risk))
+
+    def cumulative(t: Array) -> Array:
+        # At age 0 the slope may be infinite, and would spoil the derivative in the pace.
+        return factor * life.cumulative_hazard(jnp.where(t > 0, t * pace, t) if model.names else t)
+
+    gain = life.log_hazard(sample.time * pace) + risk
+    at_exit, cancellation = cumulative(sample.time), jnp.zeros((), x.dtype)
+    if sample.last_working is not None:
+        between, at_inspection = sample.last_working < sample.time, at_exit
+        at_exit = cumulative(sample.last_working)
+        exposure = jnp.where(between, at_inspection - at_exit, 1)
+        # Forward derivatives of expm1 lose their relative accuracy as it nears -1.
+        short = exposure < 1
+        chance = jnp.where(short, -jnp.expm1(-exposure), 1 - jnp.exp(-exposure))
+        gain = jnp.where(between, jnp.log(chance), gain)
+        cancellation = jnp.sum(jnp.where(between, sample.failure_weight * at_exit / jnp.expm1(exposure), 0))
+    gain, at_exit = sample.failure_weight * gain, sample.weight * at_exit
+    at_entry = 0 if sample.entry is None else sample.weight * cumulative(sample.entry)
     value = jnp.sum(gain - (at_exit - at_entry))
 
     precision = jnp.finfo(value.dtype)
-    magnitude = 1 + jnp.sum(jnp.abs(gain) + at_exit + at_entry)
+    magnitude = 1 + jnp.sum(jnp.abs(gain) + at_exit + at_entry) + cancellation
     rounding = float(precision.eps) * magnitude * (8 + _amplification(life))
     # Second derivatives hold a parameter's inverse cube. Where that underflows they are finite but wrong.
     in_range = jnp.max(jnp.stack(jax.tree.leaves(life))) < float(precision.tiny) ** (-1 / 3) / 4

@@ -1,5 +1,6 @@
 """Failure records: the rules they must obey, and the form in which the likelihood reads them."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ SMALLEST_BUCKET = 128
 
 
 class Records(NamedTuple):
-    """Columns of one length and float dtype. `entry` is None if every unit was watched from new."""
+    """Columns of one length and float dtype. An optional column is None if no record needs it."""
 
     time: Any
     failed: Any
     entry: Any
     count: Any
+    failed_after: Any = None
+    covariates: Any = None  # A row for each record.
 
 
 class Sample(NamedTuple):
@@ -31,33 +34,49 @@ class Sample(NamedTuple):
     failures: Array
     unit: Array  # The geometric mean of the failure times.
     spread: Array  # The log of the longest time in that unit; 0 if no record outlasts any failure.
+    last_working: Array | None  # Below `time` only for a failure between inspections.
+    covariates: Array | None
 
 
-def as_records(time: Any, failed: Any, entry: Any, count: Any) -> Records:
+def as_records(
+    time: Any,
+    failed: Any,
+    entry: Any,
+    count: Any,
+    failed_after: Any = None,
+    covariates: Mapping[str, Any] | None = None,
+    dtype: Any = None,
+) -> Records:
     """Give the columns one shape and dtype. Concrete ones stay in NumPy, where lengths compile nothing."""
-    given = Records(time, True if failed is None else failed, entry, 1 if count is None else count)
+    plain = Records(time, True if failed is None else failed, entry, 1 if count is None else count, failed_after)
+    extra = {f"the covariate {name!r}": column for name, column in (covariates or {}).items()}
+    given = {name: column for name, column in plain._asdict().items() if column is not None} | extra
     xp: Any = jnp if is_traced(given) else np
-    columns = {name: _numbers(name, v, xp) for name, v in given._asdict().items() if v is not None}
+    columns = {name: _numbers(name, v, xp) for name, v in given.items()}
     if "time" not in columns or columns["time"].ndim != 1 or columns["time"].size == 0:
         raise ValueError(
             f"time must be a one-dimensional array of one or more records, got shape {np.shape(time)}; "
-            "to fit several groups at once, use jax.vmap"
+            "to fit several groups at once, use fit_groups or jax.vmap"
         )
     shape = columns["time"].shape
     for name, column in columns.items():
         if column.shape not in ((), shape):
             raise ValueError(f"{name} must have the shape of time, {shape}, got {column.shape}")
     single = jnp.issubdtype(columns["time"].dtype, jnp.floating) and columns["time"].dtype.itemsize <= 4
-    dtype = canonicalize_dtype(np.float32 if single else np.float64)
-    return given._replace(**{name: xp.broadcast_to(c.astype(dtype), shape) for name, c in columns.items()})
+    dtype = dtype or canonicalize_dtype(np.float32 if single else np.float64)
+    columns = {name: xp.broadcast_to(column.astype(dtype), shape) for name, column in columns.items()}
+    matrix = xp.stack([columns.pop(name) for name in extra], axis=1) if extra else None
+    return plain._replace(**columns, covariates=matrix)
 
 
-def check(records: Records) -> None:
-    """Raise for the first concrete record that breaks a rule."""
+def check(records: Records, names: tuple[str, ...] = ()) -> None:
+    """Raise for the first concrete record that breaks a rule. `names` are those of the covariates."""
     for rule, broken in _violations(records, np).items():
         if broken.any():
             index = int(np.argmax(broken))
-            shown = ", ".join(f"{k}={v[index]:.12g}" for k, v in records._asdict().items() if v is not None)
+            columns = [*zip(records._fields[:-1], records[:-1], strict=True)]
+            columns += [(name, records.covariates[:, i]) for i, name in enumerate(names)]
+            shown = ", ".join(f"{k}={v[index]:.12g}" for k, v in columns if v is not None)
             raise ValueError(f"{rule}, but the record at index {index} has {shown}")
 
 
@@ -66,23 +85,46 @@ def is_valid(records: Records) -> Array:
     return ~jnp.any(jnp.stack(list(_violations(records, jnp).values())))
 
 
+def without_idle_columns(records: Records) -> Records:
+    """Drop concrete columns that say nothing, so that the simpler likelihood applies."""
+    if records.entry is not None and not records.entry.any():
+        records = records._replace(entry=None)
+    if records.failed_after is not None and not (records.failed_after < records.time).any():
+        records = records._replace(failed_after=None)
+    return records
+
+
+def power_of_two(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
 def pad(records: Records) -> Records:
     """Add rows of count 0 up to a power of two, so that a new length seldom compiles again."""
     size = records.time.size
-    extra = max(SMALLEST_BUCKET, 1 << (size - 1).bit_length()) - size
-    return Records(*(None if column is None else np.pad(column, (0, extra)) for column in records))
+    extra = max(SMALLEST_BUCKET, power_of_two(size)) - size
+    return Records(
+        *(c if c is None else np.concatenate([c, np.zeros((extra, *c.shape[1:]), c.dtype)]) for c in records)
+    )
 
 
 def standardize(records: Records) -> Sample:
-    time, failed, entry, count = records
+    time, failed, entry, count, failed_after, covariates = records
     informative = (count > 0) & (time > (0 if entry is None else entry))
     count = jnp.where(informative, count, 0)
     failure_count = jnp.where(failed == 1, count, 0)
     failures = jnp.sum(failure_count)
 
+    last_working, typical = None, time
+    if failed_after is not None:
+        # A unit was working when it entered, so a left-censored failure came after that.
+        last_working = jnp.where(failed_after < time, failed_after, time)
+        if entry is not None:
+            last_working = jnp.where(last_working > entry, last_working, entry)
+        typical = time - (time - last_working) / 2
+
     longest = jnp.max(jnp.where(informative, time, 0))
     # The estimate does not depend on the unit or the spread, so neither needs a derivative.
-    log_ratio = jnp.log(jnp.where(informative & (time < longest), time / longest, 1))
+    log_ratio = jnp.log(jnp.where(informative & (typical < longest), typical / longest, 1))
     spread = lax.stop_gradient(-jnp.sum(failure_count * log_ratio) / failures)
     unit = lax.stop_gradient(longest * jnp.exp(-spread))
 
@@ -90,8 +132,17 @@ def standardize(records: Records) -> Sample:
     def in_unit(column: Array) -> Array:
         return jnp.where(informative, column, unit) / unit
 
-    entry = None if entry is None else in_unit(entry)
-    return Sample(in_unit(time), entry, count / failures, failure_count / failures, failures, unit, spread)
+    return Sample(
+        time=in_unit(time),
+        entry=None if entry is None else in_unit(entry),
+        weight=count / failures,
+        failure_weight=failure_count / failures,
+        failures=failures,
+        unit=unit,
+        spread=spread,
+        last_working=None if last_working is None else in_unit(last_working),
+        covariates=None if covariates is None else jnp.where(informative[:, None], covariates, 0),
+    )
 
 
 def _numbers(name: str, value: Any, xp: Any) -> Any:
@@ -105,7 +156,7 @@ def _numbers(name: str, value: Any, xp: Any) -> Any:
 
 
 def _violations(records: Records, xp: Any) -> dict[str, Any]:
-    time, failed, entry, count = records
+    time, failed, entry, count, after, covariates = records
     entry = xp.zeros_like(time) if entry is None else entry
     kept = {
         "count must be finite and not negative": xp.isfinite(count) & (count >= 0),
@@ -115,4 +166,12 @@ def _violations(records: Records, xp: Any) -> dict[str, Any]:
         "time must be positive for a failure": (failed == 0) | (time > 0),
         "entry must be less than time for a failure": (failed == 0) | (entry < time),
     }
+    if after is not None:
+        exact = xp.isnan(after) | (after == time)
+        kept["failed_after must be 0, NaN, or between entry and time"] = (
+            exact | (after == 0) | ((after >= entry) & (after < time))
+        )
+        kept["failed_after must be NaN or equal to time for a unit still working"] = exact | (failed == 1)
+    if covariates is not None:
+        kept["covariates must be finite"] = xp.all(xp.isfinite(covariates), axis=1)
     return {rule: ~holds & (count != 0) for rule, holds in kept.items()}

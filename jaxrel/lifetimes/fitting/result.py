@@ -1,17 +1,26 @@
 """What a fit returns."""
 
-import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from statistics import NormalDist
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxrel.core.batching import batch_shape
+from jaxrel.core.checks import FINITE, Real, checked, checked_count
 from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.covariates import ProportionalHazards, moved_parameters
+from jaxrel.lifetimes.fitting.model import Frame, Model
 
 
 class Fit(eqx.Module):
     """A fitted lifetime and its uncertainty. Unless `status` is `Status.OK`, every number is NaN.
 
-    `covariance` is the inverse of the observed information, in the order of `parameters`.
+    `lifetime` is the law where every covariate is 0. `covariance` is the inverse of the observed information, in
+    the order of `parameters` and then `coefficients`.
     """
 
     lifetime: Lifetime
@@ -20,19 +29,89 @@ class Fit(eqx.Module):
     status: Array
     # Kept apart from the covariance, whose squares overflow or underflow first.
     _standard_errors: Array = eqx.field(repr=False)
+    # The peak in the search's coordinates, which stay moderate however far a covariate is from 0.
+    _peak: Array = eqx.field(repr=False)
+    _information: Array = eqx.field(repr=False)
+    _frame: Frame = eqx.field(repr=False)
+    _model: Model = eqx.field(static=True, repr=False)
 
     # These are properties because jit and vmap would sort stored ones out of the covariance's order.
     @property
     def parameters(self) -> dict[str, Array]:
-        """The estimates, by name."""
-        return {field.name: getattr(self.lifetime, field.name) for field in dataclasses.fields(self.lifetime)}
+        """The estimates for `lifetime`, by name."""
+        return {name: getattr(self.lifetime, name) for name in self._model.parameter_names}
+
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """What one unit of each covariate adds to the log of the hazard or, under accelerated life, of the life."""
+        if not self._model.names:
+            return {}
+        values = self._model.coefficients(self._peak, self._frame)
+        return {name: values[..., i] for i, name in enumerate(self._model.names)}
 
     @property
     def standard_errors(self) -> dict[str, Array]:
         """The square roots of the covariance's diagonal, by name."""
-        return {name: self._standard_errors[..., i] for i, name in enumerate(self.parameters)}
+        return {name: self._standard_errors[..., i] for i, name in enumerate([*self.parameters, *self._model.names])}
 
     @property
     def aic(self) -> Array:
         """Akaike's criterion. Of several families fitted to the same records, the lowest is the best."""
-        return 2 * len(self.parameters) - 2 * self.log_likelihood
+        return 2 * self._peak.shape[-1] - 2 * self.log_likelihood
+
+    def lifetime_for(self, covariates: Mapping[str, Real]) -> Lifetime:
+        """The law of units with these covariates, which broadcast with the fit's batch. With none, `lifetime`."""
+        names = self._model.names
+        if not (given := list(covariates.keys())):
+            return self.lifetime
+        if set(given) != set(names):
+            raise ValueError(f"covariates must be those of the fit, {list(names)}, got {given}")
+        columns = {name: checked(f"the covariate {name!r}", covariates[name], FINITE) for name in names}
+        batch_shape([{"the fit": self.status}, columns])
+        return _lifetime_for(self._model, self._peak, self._frame, list(columns.values()))
+
+    def intervals(self, confidence: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Wald intervals for parameters and coefficients, on the log scale for those that must be positive."""
+        reach, errors = normal_reach(confidence), self.standard_errors
+        intervals = {}
+        for name, value in (self.parameters | self.coefficients).items():
+            margin = reach * errors[name]
+            if name == "mu" or name in self._model.names:
+                intervals[name] = (value - margin, value + margin)
+            else:
+                intervals[name] = (value * jnp.exp(-margin / value), value * jnp.exp(margin / value))
+        return intervals
+
+    def draws(self, key: Array, count: int) -> "Fit":
+        """`count` plausible fits along a new leading axis, from the estimate's large-sample normal law.
+
+        The log-likelihood, covariance and status of each are this fit's.
+        """
+        return _draws(self, key, checked_count("count", count, 1))
+
+
+def normal_reach(confidence: float) -> float:
+    """The half-width, in standard deviations, of a central normal interval."""
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+    return -NormalDist().inv_cdf((1 - confidence) / 2)
+
+
+@partial(jax.jit, static_argnums=0)
+def _lifetime_for(model: Model, peak: Array, frame: Frame, columns: list[Array]) -> Lifetime:
+    assert frame.centre is not None
+    coefficients, parameters = model.coefficients(peak, frame), model.at_centre(peak, frame)
+    log_factor = jnp.asarray(sum(coefficients[..., i] * (z - frame.centre[..., i]) for i, z in enumerate(columns)))
+    if not model.centred:
+        return ProportionalHazards(model.family(**parameters), log_factor=log_factor)
+    return model.family(**moved_parameters(model.family, parameters, model.effect, log_factor))
+
+
+@partial(jax.jit, static_argnums=2)
+def _draws(fitted: Fit, key: Array, count: int) -> Fit:
+    curvatures, axes = jnp.linalg.eigh(fitted._information)
+    noise = jax.random.normal(key, (count, *fitted._peak.shape), fitted._peak.dtype) / jnp.sqrt(curvatures)
+    peak = fitted._peak + jnp.sum(axes * noise[..., None, :], axis=-1)
+    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), fitted)
+    lifetime = fitted._model.family(**fitted._model.baseline(peak, fitted._frame))
+    return eqx.tree_at(lambda each: (each.lifetime, each._peak), copies, (lifetime, peak))

@@ -1,0 +1,66 @@
+"""How a covariate changes a lifetime: it multiplies either the hazard or the life."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.checks import FINITE, Real, checked
+from jaxrel.lifetimes.base import Lifetime, as_lifetime
+from jaxrel.lifetimes.families import Exponential, Gompertz, LogNormal, Weibull
+
+PROPORTIONAL_HAZARDS, ACCELERATED_LIFE = EFFECTS = ("proportional-hazards", "accelerated-life")
+
+
+class ProportionalHazards(Lifetime):
+    """`life` with its hazard multiplied by exp(log_factor)."""
+
+    life: Lifetime
+    log_factor: Real
+
+    def __init__(self, life: Lifetime, *, log_factor: Real) -> None:
+        self.life = as_lifetime("life", life)
+        self.log_factor = checked("log_factor", log_factor, FINITE)
+
+    @property
+    def _smooth(self) -> bool:
+        return self.life._smooth
+
+    def _hazards(self, t: Array, log_t: Array) -> tuple[Array, Array]:
+        cumulative, hazard = self.life._hazards(t, log_t)
+        return cumulative * jnp.exp(self.log_factor), hazard * jnp.exp(self.log_factor)
+
+    def _log_hazard(self, t: Array) -> Array:
+        return self.life._log_hazard(t) + self.log_factor
+
+    def _corners(self) -> list[Array]:
+        return self.life._corners()
+
+    def _inverse(self, level: Array) -> Array:
+        return self.life._inverse(level * jnp.exp(-self.log_factor))
+
+    def _remaining(self, level: Array, age: Array) -> Array:
+        return self.life._remaining(level * jnp.exp(-self.log_factor), age)
+
+    def _knots(self, levels: Array, age: Array | None = None) -> Array:
+        return self.life._knots(levels * jnp.exp(-self.log_factor), age)
+
+
+def stays_in_family(family: type, effect: str) -> bool:
+    """Whether the effect turns a member of the family into another, so that a covariate's origin is immaterial."""
+    return effect == ACCELERATED_LIFE or family in (Exponential, Weibull, Gompertz)
+
+
+def moved_parameters(family: type, parameters: dict[str, Any], effect: str, log_factor: Array) -> dict[str, Array]:
+    """The parameters once the hazard or the life is multiplied by exp(log_factor). Needs `stays_in_family`."""
+    if family is LogNormal:
+        return parameters | {"mu": parameters["mu"] + log_factor}
+    if family is Exponential:
+        name, change = "rate", -log_factor if effect == ACCELERATED_LIFE else log_factor
+    elif effect == ACCELERATED_LIFE:
+        name, change = "scale", log_factor
+    elif family is Weibull:
+        name, change = "scale", -log_factor / parameters["shape"]
+    else:
+        name, change = "shape", log_factor
+    return parameters | {name: parameters[name] * jnp.exp(change)}

@@ -1,0 +1,129 @@
+"""Many fits at once: one for each group, or for each resample."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.checks import checked_count, is_traced
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel.lifetimes.covariates import PROPORTIONAL_HAZARDS
+from jaxrel.lifetimes.fitting.estimate import estimate, fit_or_explain, prepare
+from jaxrel.lifetimes.fitting.model import Model
+from jaxrel.lifetimes.fitting.records import Records, pad, power_of_two
+from jaxrel.lifetimes.fitting.result import Fit
+
+_BLOCK = 1 << 14  # Records a call: few enough for the cache, and for one slow search to hold up few others.
+_CHEAP_PADDING = 1 << 18  # Fitting this many idle records costs less than compiling for another length.
+
+
+def fit_groups(
+    family: type[Lifetime],
+    group: Any,
+    time: ArrayLike,
+    failed: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    count: ArrayLike | None = None,
+    *,
+    failed_after: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    effect: str = PROPORTIONAL_HAZARDS,
+) -> tuple[np.ndarray, Fit]:
+    """Fit each group of records on its own. `group` holds a label for each record; the rest is as for `fit`.
+
+    Returns the sorted labels and a fit with one element for each. A group without an estimate has NaN and a status.
+    """
+    model, records = _concrete(*prepare(family, time, failed, entry, count, failed_after, covariates, effect))
+    labels, index, sizes = _groups(group, records.time.shape)
+    order, starts = np.argsort(index, kind="stable"), np.cumsum(sizes) - sizes
+    fits, places = [], []
+    for members, length in _buckets(sizes):
+        lanes = min(max(_BLOCK // length, 1), power_of_two(members.size))
+        for first in range(0, members.size, lanes):
+            chosen = members[first : first + lanes]
+            filled = np.resize(chosen, lanes)[:, None]
+            rows = order[starts[filled] + np.minimum(np.arange(length), sizes[filled] - 1)]
+            block = Records(*(None if column is None else column[rows] for column in records))
+            block = block._replace(count=np.where(np.arange(length) < sizes[filled], block.count, 0))
+            places.append(np.pad(chosen, (0, lanes - chosen.size), constant_values=labels.size))
+            fits.append(_fit_each(model, block))
+    return labels, _joined(fits, np.argsort(np.concatenate(places))[: labels.size])
+
+
+def bootstrap(
+    family: type[Lifetime],
+    time: ArrayLike,
+    failed: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    count: ArrayLike | None = None,
+    *,
+    key: Array,
+    draws: int = 1000,
+    failed_after: ArrayLike | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    effect: str = PROPORTIONAL_HAZARDS,
+) -> Fit:
+    """Fit `draws` resamples of the units, drawn with replacement. A resample without an estimate has NaN and a status.
+
+    Raises:
+        ValueError: as `fit` does for the records themselves, or if a count is not a whole number.
+    """
+    draws = checked_count("draws", draws, 1)
+    model, records = _concrete(*prepare(family, time, failed, entry, count, failed_after, covariates, effect))
+    if np.any(records.count % 1):
+        raise ValueError("count must hold whole numbers for a bootstrap, which resamples units")
+    fit_or_explain(model, records)
+    records = pad(records)
+    used = np.flatnonzero(records.count)
+    units = records.count[used].astype(np.float64)
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    lanes = min(max(_BLOCK // records.time.size, 1), power_of_two(draws))
+    copies = jax.tree.map(lambda column: np.broadcast_to(column, (lanes, *column.shape)), records)
+    fits = []
+    for _ in range(0, draws, lanes):
+        counts = np.zeros(copies.count.shape, records.count.dtype)
+        counts[:, used] = random.multinomial(int(units.sum()), units / units.sum(), lanes)
+        fits.append(_fit_each(model, copies._replace(count=counts)))
+    return _joined(fits, np.arange(draws))
+
+
+def _concrete(model: Model, records: Records) -> tuple[Model, Records]:
+    if is_traced(records):
+        raise ValueError("these records cannot be traced; under jit, vmap or grad, use jax.vmap over fit")
+    return model, records
+
+
+def _groups(group: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    group = np.asarray(group)
+    if group.shape != shape:
+        raise ValueError(f"group must have the shape of time, {shape}, got {group.shape}")
+    try:
+        if (missing := group != group).any():
+            raise ValueError(f"group must label every record, but is missing at index {np.argmax(missing)}")
+        return np.unique(group, return_inverse=True, return_counts=True)
+    except TypeError:
+        raise ValueError("group must hold labels of one kind, such as all text, with none missing") from None
+
+
+def _buckets(sizes: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Groups to pad to one length, and that length. Each length compiles, so small groups ride along where cheap."""
+    left = np.argsort(-sizes, kind="stable")
+    while left.size:
+        length = power_of_two(int(sizes[left[0]]))
+        taken = np.count_nonzero(np.cumsum(length - 4 * sizes[left]) <= _CHEAP_PADDING)
+        yield left[:taken], length
+        left = left[taken:]
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit_each(model: Model, records: Records) -> Fit:
+    return jax.vmap(lambda own: estimate(model, own)[0])(records)
+
+
+def _joined(fits: list[Fit], rows: np.ndarray) -> Fit:
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.concatenate(leaves)[rows]), *fits)

@@ -1,0 +1,48 @@
+"""The survival curve that the records give without any family."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxrel.lifetimes.fitting.records import as_records, check
+from jaxrel.lifetimes.fitting.result import normal_reach
+
+
+class SurvivalCurve(NamedTuple):
+    """Survival just after each age at which a unit failed, and its pointwise band. Before the first it is 1."""
+
+    time: np.ndarray
+    survival: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def kaplan_meier(
+    time: ArrayLike,
+    failed: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    count: ArrayLike | None = None,
+    confidence: float = 0.95,
+) -> SurvivalCurve:
+    """The product-limit estimate. A unit is at risk at the ages above its `entry`, up to and including its `time`.
+
+    The band is Greenwood's, on the scale of log(-log survival); it is NaN once the curve has reached 0. If every
+    unit entered late, the curve is conditional on surviving to the earliest entry.
+    """
+    reach = normal_reach(confidence)
+    records = as_records(time, failed, 0 if entry is None else entry, count, dtype=np.float64)
+    check(records)
+    exits, failures, entries, units = (column[records.count > 0] for column in records[:4])
+    ages, index = np.unique(exits[failures == 1], return_inverse=True)
+    lost = np.bincount(index, units[failures == 1], ages.size)
+
+    def units_from(column: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        order = np.argsort(column)
+        return np.append(np.cumsum(weight[order][::-1])[::-1], 0)[np.searchsorted(column[order], ages)]
+
+    at_risk = np.maximum(units_from(exits, units) - units_from(entries, units), lost)
+    survival = np.cumprod(1 - lost / at_risk)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        widening = np.exp(reach * np.sqrt(np.cumsum(lost / at_risk / (at_risk - lost))) / -np.log(survival))
+        return SurvivalCurve(ages, survival, survival**widening, survival ** (1 / widening))

@@ -1,0 +1,101 @@
+"""How a search can end, and what to tell the user of each ending."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from jaxrel.core.status import Status
+from jaxrel.lifetimes.fitting.model import Model
+from jaxrel.lifetimes.fitting.records import Records
+
+
+class NoEstimateError(ValueError):
+    """The records are valid, but the likelihood has no single finite peak."""
+
+
+class Outcome(IntEnum):
+    """Finer than `Status`, so that an error can name its cause."""
+
+    FOUND = 0
+    BAD_RECORD = 1
+    NO_FAILURES = 2
+    NO_SPREAD = 3
+    AT_LIMIT = 4
+    LOST = 5
+    REDUNDANT = 6
+    FLAT = 7
+    NO_SURVIVAL = 8
+
+    @property
+    def status(self) -> Status:
+        own = {Outcome.FOUND: Status.OK, Outcome.BAD_RECORD: Status.INVALID_INPUT, Outcome.LOST: Status.NOT_CONVERGED}
+        return own.get(self, Status.NO_ESTIMATE)
+
+
+def explain(outcome: Outcome, model: Model, records: Records) -> str:
+    name = model.family.__name__
+    if reason := _reason(outcome, model, records):
+        return f"no finite estimate exists for {name}: {reason}"
+    dtype = records.time.dtype.name
+    remedy = "try another family" if dtype == "float64" else "use float64, or try another family"
+    if model.names and not model.centred:
+        remedy = f"measure each covariate from a typical value, or {remedy}"
+    return (
+        f"no finite estimate was found for {name}: the likelihood has no peak within the range "
+        f"and precision of {dtype}; {remedy}"
+    )
+
+
+def _reason(outcome: Outcome, model: Model, records: Records) -> str | None:
+    if outcome == Outcome.NO_FAILURES:
+        return "the records hold no failure"
+    if outcome == Outcome.NO_SURVIVAL:
+        return "every unit had failed by its first inspection, so nothing bounds the life from below"
+    if outcome == Outcome.NO_SPREAD and records.failed_after is not None:
+        return (
+            "all failures could have come at one age, which no unit is known to have outlived, so the records "
+            "say nothing of the spread; add failures at other ages, or fit Exponential"
+        )
+    if outcome == Outcome.NO_SPREAD:
+        return (
+            "every failure is at the longest age on record, so the likelihood grows without "
+            "bound as the law narrows to that age; add failures at other ages, or fit Exponential"
+        )
+    if model.names and (reason := _covariate_fault(outcome, np.array(model.names), records)):
+        return reason
+    limit = model.coordinates.limit
+    return limit.reason if limit and outcome == Outcome.AT_LIMIT else None
+
+
+def _covariate_fault(outcome: Outcome, names: np.ndarray, records: Records) -> str | None:
+    entry = 0 if records.entry is None else records.entry
+    used = (records.count > 0) & (records.time > entry)
+    columns = records.covariates[used].astype(np.float64)
+    if (constant := np.ptp(columns, axis=0) == 0).any():
+        return f"the covariate {names[constant][0]} is constant, so its effect cannot be told; leave it out"
+    columns = (columns - columns.mean(axis=0)) / np.ptp(columns, axis=0)
+    if outcome == Outcome.REDUNDANT:
+        involved = names[np.abs(np.linalg.eigh(columns.T @ columns)[1][:, 0]) > 1e-4]
+        return f"the covariates {', '.join(involved)} are collinear, so their effects cannot be told apart; drop one"
+    side = np.where(records.failed == 1, 0, -1)
+    if records.failed_after is not None:
+        side = np.where((records.failed == 1) & (records.failed_after <= entry), 1, side)
+    if (separating := names[_separating(columns, side[used])]).size:
+        return (
+            f"the failures are separated from the survivors by {', '.join(separating)}, as when a category has no "
+            "failure, so a coefficient grows without bound; merge categories or leave a covariate out"
+        )
+    return None
+
+
+def _separating(columns: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """Which covariates make up a change of risk that harms no record's likelihood and helps some.
+
+    A record of side -1 gains from less risk, one of side 1 from more, and one of side 0 can lose either way.
+    """
+    from scipy.optimize import linprog
+
+    rows = np.unique(np.column_stack([side, np.ones(side.size), columns]), axis=0)
+    gains, pinned = (rows[:, :1] * rows[:, 1:])[rows[:, 0] != 0], rows[rows[:, 0] == 0, 1:]
+    best = linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), pinned, np.zeros(len(pinned)), bounds=(-1, 1))
+    return np.abs(best.x[1:]) > 1e-6 if best.success and best.fun < -1e-6 else np.zeros(columns.shape[1], bool)
