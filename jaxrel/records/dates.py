@@ -71,7 +71,10 @@ def read_dates(columns: Sequence[Column], order: str | None) -> list[np.ndarray]
     wanted = f"a date in the order {order}" if order else "a date such as 2020-04-23, in one order throughout"
     hint = "" if order else "; a year of two digits needs --date-order dmy, mdy or ymd"
     for column, reading in zip(columns, readings, strict=True):
-        column.refuse(np.isnat(reading[best]) & ~column.blank, wanted + hint)
+        if (unread := np.isnat(reading[best]) & ~column.blank).any():
+            is_serial = column.text.str.fullmatch(r"[0-9]{5}([.,][0-9]+)?").to_numpy(bool)
+            column.refuse(unread & is_serial, "a date, not a spreadsheet's day number; format the column as dates")
+            column.refuse(unread, wanted + hint)
     if order is None and read["dmy"] == read["mdy"]:
         for column, reading in zip(columns, readings, strict=True):
             differ = (reading["dmy"] != reading["mdy"]) & ~column.blank

@@ -78,7 +78,8 @@ def _columns(text: str, separator: str, header: list[str], header_row: int) -> l
     if (bad := (lengths < width) | uneven | (overflows & (lengths != len(header)))).any():
         first = bad.argmax()
         cause = f"quote any value that holds {separator!r}" if lengths[first] > width else "complete or delete the row"
-        raise ValueError(f"row {index[first]} has {lengths[first]} cells, but the header has {width}; {cause}")
+        found = f"{lengths[first]} cell{'s' * int(lengths[first] > 1)}"
+        raise ValueError(f"row {index[first]} has {found}, but the header has {width}; {cause}")
     return [
         Column(name, pd.Series(pd.array(cells.take(starts + position), TEXT), index))
         for position, name in enumerate(header[: lengths.min(initial=len(header))])

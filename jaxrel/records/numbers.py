@@ -6,7 +6,7 @@ from numbers import Number
 import numpy as np
 import pandas as pd
 
-from jaxrel.records.table import Column
+from jaxrel.records.table import Column, Table
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 MARKS = {"point": (".", ","), "comma": (",", ".")}
@@ -18,6 +18,14 @@ def _pattern(mark: str, other: str) -> str:
     return f"[+-]?(([0-9]+|{grouped})([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?"
 
 
+def _without_currency(text: pd.Series) -> pd.Series:
+    """A column in several currencies keeps its signs, and so is refused."""
+    signs = [sign for sign in "$€£¥₹" if text.str.contains(sign, regex=False).any()]
+    if len(signs) != 1:
+        return text
+    return text.str.replace(f"^[{signs[0]}]|[{signs[0]}]$", "", regex=True).str.strip()
+
+
 class _Readings:
     """A column's values under either decimal mark; NaN where a cell is no number under it."""
 
@@ -26,8 +34,15 @@ class _Readings:
         if column.is_numeric:
             self.point = self.comma = cells.to_numpy(float, na_value=np.nan)
             return
-        text = column.text.str.replace("\u2212", "-")
-        self.point, self.comma = (self._parse(text, *marks) for marks in MARKS.values())
+        # Most columns are plain, and need none of the slower clean-up.
+        if column.text.str.fullmatch("[0-9]+[.]?[0-9]*").all():
+            self.point = np.array(column.text.astype("float64[pyarrow]").to_numpy(float))
+            self.comma = self.point.copy()
+            dotted = column.text.str.contains(".", regex=False).to_numpy(bool)
+            self.comma[dotted] = self._parse(column.text[dotted], *MARKS["comma"])
+        else:
+            text = _without_currency(column.text.str.replace("\u2212", "-"))
+            self.point, self.comma = (self._parse(text, *marks) for marks in MARKS.values())
         if cells.dtype == object:
             stored = np.array([isinstance(cell, Number) for cell in cells], bool)
             self.point[stored] = self.comma[stored] = self.point[stored]
@@ -47,7 +62,7 @@ class _Readings:
         return {mark: count for mark, count in counts.items() if count}
 
 
-def read_numbers(columns: Mapping[str, Column], decimal: str | None, point_is_decimal: bool) -> dict[str, np.ndarray]:
+def read_numbers(columns: Mapping[str, Column], decimal: str | None, table: Table) -> dict[str, np.ndarray]:
     """Each column's finite values, with NaN for an empty cell. Plain cells settle how 1,234 is read."""
     readings = {name: _Readings(column) for name, column in columns.items()}
     in_file = {mark for reading in readings.values() for mark in reading.evidence()}
@@ -56,17 +71,19 @@ def read_numbers(columns: Mapping[str, Column], decimal: str | None, point_is_de
         column, own = columns[name], reading.evidence()
         marks = own or dict.fromkeys(in_file if len(in_file) == 1 else (), 1)
         mark = decimal or max(marks, key=marks.__getitem__, default=None)
-        differ = np.abs(reading.point - reading.comma) > 0 if not column.is_numeric else np.zeros(0, bool)
+        differ = (reading.point < reading.comma) | (reading.point > reading.comma)
         if differ.any() and decimal is None:
             has_comma = column.text.str.contains(",", regex=False).to_numpy(bool)
-            if point_is_decimal and not own and not has_comma.any():
+            if table.point_is_decimal and not own and not has_comma.any():
                 mark = "point"
-            # One 12,5 among many 1.234 is more likely a slip than proof that the others are thousands.
             thousands = differ & (has_comma if mark == "point" else ~has_comma)
-            if mark is None or (thousands.any() and (differ & ~thousands).any() and not own):
+            if mark is None:
                 column.refuse(differ, "--decimal point or --decimal comma, since the mark may separate thousands")
-            if mark == "comma" and point_is_decimal:
+            if mark == "comma" and table.point_is_decimal:
                 column.refuse(thousands, "--decimal point or --decimal comma, since other cells have a decimal comma")
+            if thousands.any():
+                example = column.text.iloc[thousands.argmax()]
+                table.notes.append(f"under {column.name}, {example} was read as thousands; --decimal changes that")
         values[name] = reading.comma if mark == "comma" else reading.point
         style = f" with a decimal {mark}" if mark and own and (len(own) > 1 or mark not in own) else ""
         column.refuse(~np.isfinite(values[name]) & ~column.blank, f"a number{style}")

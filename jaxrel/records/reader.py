@@ -70,7 +70,7 @@ def read_records(
         roles, extras = names.find(table.columns)
         dated = _keep_ages_or_dates(table, roles, names, as_of is not None or observed_from is not None)
         numeric = {role: roles[role] for role in _NUMERIC_ROLES if role in roles} | {n: extras[n] for n in numbers}
-        values = read_numbers(numeric, decimal, table.point_is_decimal)
+        values = read_numbers(numeric, decimal, table)
         if dated:
             unit = time_unit or "years"
             if "entry" in roles and observed_from is not None:
@@ -142,7 +142,8 @@ def _checked(roles: Mapping[str, Column], values: Mapping[str, np.ndarray], note
         whole = (count >= 0) & (count <= _MOST_UNITS_IN_A_ROW) & (count == np.floor(count))
         column.refuse(~whole, f"a whole number from 0 to {_MOST_UNITS_IN_A_ROW:,}")
     after = values.get("failed_after", np.full(len(time), np.nan))
-    after = np.where(after == time, np.nan, after)
+    # A unit that came under observation was working then.
+    after = np.where(after == time, np.nan, np.where(after == 0, entry, after))
     if column := roles.get("failed_after"):
         column.refuse(~failed & ~np.isnan(after), "an empty cell for a unit that has not failed")
         column.refuse((after < 0) | (after > time), "an age from 0 to that at which the failure was found")

@@ -1,5 +1,6 @@
 """Reading a study file."""
 
+import math
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,9 +10,10 @@ from jaxrel.study.design_sections import AXIS_NAMES, column_values, make_design,
 from jaxrel.study.model import Model, Values
 from jaxrel.study.models import MODELS, find_model
 from jaxrel.study.names import unknown_name
+from jaxrel.study.store import MOST_POINTS
 from jaxrel.study.study import Study
 from jaxrel.study.text import LARGEST_STUDY_FILE, decode, read_bytes
-from jaxrel.study.values import axis_values, is_axis, single_value
+from jaxrel.study.values import LONGEST_RANGE, axis_values, is_axis, single_value
 
 FORMAT = 1
 _KEYS = ("format", "model", "parameters", "sweep", *AXIS_NAMES, "derivatives")
@@ -60,6 +62,7 @@ def parse_study(text: str, overrides: Values | None = None, folder: Path = Path(
                 raise ValueError(f"{name} is under [{section}] and in another section too")
             joined[name] = section, written
     joined = {name: entry for name, entry in joined.items() if name not in (overrides or {})}
+    _check_size(swept | dict(overrides or {}))
     fixed, axes = _resolve(model, fixed, swept, joined, overrides or {})
     designs = {}
     for section, axis in AXIS_NAMES.items():
@@ -72,7 +75,18 @@ def _document(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        # Text that was pasted from a web page may have no-break spaces.
+        if "\u00a0" in text:
+            return _document(text.replace("\u00a0", " "))
         raise ValueError(f"not valid TOML: {error}") from error
+
+
+def _check_size(swept: Values) -> None:
+    """From the counts as written, since long ranges take time to fill in."""
+    counts = [x.get("count") if isinstance(x, dict) else len(x) for x in swept.values() if is_axis(x)]
+    points = math.prod(int(n) for n in counts if isinstance(n, int | float) and 0 < n <= LONGEST_RANGE)
+    if points > MOST_POINTS:
+        raise ValueError(f"the study has {points:,} points, and the limit is {MOST_POINTS:,}; use fewer points")
 
 
 def _derivatives(written: Mapping[str, Any]) -> dict[str, list[str]]:

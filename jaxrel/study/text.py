@@ -35,14 +35,23 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
     except LookupError:
         raise ValueError(f"unknown encoding {known!r}; give --encoding a name such as utf-8 or cp1251") from None
     except UnicodeDecodeError as error:
-        if known:
-            raise ValueError(f"this is not valid {known} text at byte {error.start}; save it as UTF-8") from None
+        # Text in a code page seldom holds valid UTF-8 letters, so where most are valid the file is damaged UTF-8.
+        if known or _is_mostly_utf8(data):
+            line = data.count(b"\n", 0, error.start) + 1
+            cause = f"line {line} is not valid {known or 'UTF-8'} text"
+            raise ValueError(f"{cause}; correct it, or save the file as UTF-8") from None
         text, guessed = data.decode(GUESSED_CODE_PAGE, errors="backslashreplace"), True
     # DOS programs end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError("this is not a text file; save it as UTF-8 text")
     return (re.sub("\r\r\n|\r\n?", "\n", text) if "\r" in text else text), guessed
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    return 2 * text.count("\ufffd") <= beyond_ascii
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
