@@ -150,3 +150,11 @@ def test_impossible_or_uninformative_records_are_refused(options, message):
 def test_intervals_without_wear_leave_gompertz_at_its_edge():
     with pytest.raises(ValueError, match="no rising hazard"):
         jaxrel.fit(jaxrel.Gompertz, [1, 10, 100, 1000], failed_after=[0, 1, 10, 100])
+
+
+def test_many_categories_get_their_own_closed_form_rates():
+    level, time = np.arange(120) % 6, RECORDS["time"]
+    fitted = jaxrel.fit(jaxrel.Exponential, time, covariates={f"level {i}": level == i for i in range(1, 6)})
+    log_rates = np.log(20 / np.bincount(level, time))
+    assert_allclose(list(fitted.coefficients.values()), log_rates[1:] - log_rates[0], rtol=1e-10)
+    assert_allclose(fitted.standard_errors["level 3"], np.sqrt(2 / 20), rtol=1e-10)

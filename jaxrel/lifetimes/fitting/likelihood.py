@@ -1,14 +1,20 @@
 """The log-likelihood of censored, left-truncated records."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxrel.lifetimes.base import Lifetime
 from jaxrel.lifetimes.covariates import ACCELERATED_LIFE
 from jaxrel.lifetimes.families import Gamma, Gompertz, LogLogistic, LogNormal, Weibull
 from jaxrel.lifetimes.fitting.model import Model
 from jaxrel.lifetimes.fitting.records import Sample
+
+_FEW_COVARIATES = 3
 
 
 def log_risk(model: Model, x: Array, sample: Sample) -> Array | float:
@@ -21,6 +27,26 @@ def log_risk(model: Model, x: Array, sample: Sample) -> Array | float:
 
 def log_likelihood(model: Model, x: Array, sample: Sample) -> tuple[Array, Array]:
     """The log-likelihood a failure, in the sample's own unit, and a bound on its rounding error."""
+    return (_with_reverse_gradient if len(model.names) > _FEW_COVARIATES else _log_likelihood)(model, x, sample)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_reverse_gradient(model: Model, x: Array, sample: Sample) -> tuple[Array, Array]:
+    """The search nests forward derivatives, whose time and memory would grow as the square of the covariates."""
+    return _log_likelihood(model, x, sample)
+
+
+def _reverse_rule(model: Model, primals: tuple[Array, Sample], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    (value, rounding), slopes = jax.value_and_grad(partial(_log_likelihood, model), (0, 1), has_aux=True)(*primals)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents), strict=True)
+    change = sum(jnp.vdot(slope, tangent) for slope, tangent in pairs if not isinstance(tangent, SymbolicZero))
+    return (value, rounding), (change, jnp.zeros_like(rounding))
+
+
+_with_reverse_gradient.defjvp(_reverse_rule, symbolic_zeros=True)
+
+
+def _log_likelihood(model: Model, x: Array, sample: Sample) -> tuple[Array, Array]:
     life = model.family(**model.coordinates.parameters(x, sample.spread, 1.0))
     risk = log_risk(model, x, sample)
     pace, factor = (jnp.exp(risk), 1.0) if model.effect == ACCELERATED_LIFE else (1.0, jnp.exp(risk))
