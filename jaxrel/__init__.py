@@ -34,13 +34,24 @@ from jaxrel.policies.used_item import UsedItemReplacement
 
 if TYPE_CHECKING:
     from jaxrel import fleet
-    from jaxrel.lifetimes.fitting import Fit, fit
+    from jaxrel.assets.fitting import fit_records
+    from jaxrel.assets.plan import Plan, plan
+    from jaxrel.lifetimes.fitting import Fit, bootstrap, fit, fit_groups, kaplan_meier, rank_families
+    from jaxrel.records import read_records
     from jaxrel.study.designs import Cases, Paired, Sample
     from jaxrel.study.sweep import sweep
     from jaxrel.study.tune import Tuned, tune
 
 # Loaded on first use, so that `import jaxrel` stays close to the cost of `import jax`.
 _LAZY = {
+    "plan": "jaxrel.assets.plan",
+    "Plan": "jaxrel.assets.plan",
+    "fit_records": "jaxrel.assets.fitting",
+    "read_records": "jaxrel.records",
+    "rank_families": "jaxrel.lifetimes.fitting",
+    "kaplan_meier": "jaxrel.lifetimes.fitting",
+    "fit_groups": "jaxrel.lifetimes.fitting",
+    "bootstrap": "jaxrel.lifetimes.fitting",
     "Cases": "jaxrel.study.designs",
     "Fit": "jaxrel.lifetimes.fitting",
     "Paired": "jaxrel.study.designs",
@@ -76,6 +87,7 @@ __all__ = [
     "Optimum",
     "OrderStatistics",
     "Paired",
+    "Plan",
     "RepairCostLimit",
     "Sample",
     "Shifted",
@@ -87,10 +99,17 @@ __all__ = [
     "UsedItemReplacement",
     "Weibull",
     "allocate_ages",
+    "bootstrap",
     "compare_policies",
     "elasticities",
     "fit",
+    "fit_groups",
+    "fit_records",
     "fleet",
+    "kaplan_meier",
+    "plan",
+    "rank_families",
+    "read_records",
     "renewal_density",
     "renewal_function",
     "renewal_variance",

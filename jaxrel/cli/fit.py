@@ -1,61 +1,88 @@
 """`jaxrel fit`."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
-import jaxrel
-from jaxrel.cli.records import COLUMNS, read_records
-from jaxrel.cli.terminal import note, print_json, print_table
+from jaxrel.assets.fitting import RecordsFit, family_named, fit_records, fitting_arguments
+from jaxrel.cli.output_files import check_destination, write_all
+from jaxrel.cli.terminal import json_text, note, print_table
 from jaxrel.core.status import Status
-from jaxrel.lifetimes.families import FAMILIES
-from jaxrel.study.names import nearest, unknown_name
+from jaxrel.lifetimes.fitting import fit_groups
+from jaxrel.records import read_records
 
 
-def fit_records(path: Path, family: str, as_json: bool) -> None:
-    with jax.enable_x64(True):
-        _, report = fit_file(path, family)
-    if as_json:
-        print_json(report)
-    else:
-        print_fit(report)
-
-
-def fit_file(path: Path, family: str) -> tuple[Any, dict[str, Any]]:
-    """The fitted lifetime, and a report of the fit in plain values."""
-    family = family.lower()
-    if family not in FAMILIES:
-        raise unknown_name("family", family, FAMILIES)
-    records = read_records(path)
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any refusal."""
     try:
-        fitted = jaxrel.fit(FAMILIES[family], records.time, records.failed, records.entry, records.count)
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if (status := Status(int(fitted.status))) != Status.OK:
-        raise ValueError(f"{path}: {status.message}")
-    # A misspelt optional column would otherwise change the fit unseen.
-    for name in records.unused_columns:
-        guess = nearest(name, COLUMNS)
-        note(f"jaxrel: note: the column {name!r} is not used" + (f"; is it {guess!r}?" if guess else ""))
-    return fitted.lifetime, {
-        "family": family,
-        "units": records.units,
-        "failures": records.failures,
-        "parameters": {name: float(value) for name, value in fitted.parameters.items()},
-        "standard_errors": {name: float(value) for name, value in fitted.standard_errors.items()},
-        "log_likelihood": float(fitted.log_likelihood),
-        "aic": float(fitted.aic),
-        "mean_life": float(fitted.lifetime.mean()),
-    }
 
 
-def print_fit(report: dict[str, Any]) -> None:
-    print(f"Fit of the {report['family']} family to {report['units']:,} units, {report['failures']:,} failed")
+def load_records(path: Path, reading: dict[str, Any], numbers: Sequence[str], labels: Sequence[str]) -> pd.DataFrame:
+    columns = {}
+    for assignment in reading["columns"]:
+        role, equals, name = assignment.partition("=")
+        if not equals or not name.strip():
+            raise ValueError(f'--column takes ROLE=NAME, such as "time=Age in hours", got {assignment!r}')
+        columns[role.strip().lower().replace("-", "_")] = name.strip()
+    return read_records(path, **reading | {"columns": columns}, numbers=list(dict.fromkeys(numbers)), labels=labels)
+
+
+def fit_file(
+    path: Path, reading: dict[str, Any], options: dict[str, Any], group: str | None, plot: Path | None, as_json: bool
+) -> None:
+    if group and (plot or options["covariates"] or options["categories"] or options["family"] == "auto"):
+        raise ValueError("--group fits one family to each group; it takes no --plot, --covariate, --category or auto")
+    if plot:
+        from jaxrel.cli.figures import survival_figure  # Matplotlib is slow to load.
+        from jaxrel.cli.plot import check_plot_name
+
+        check_plot_name(plot)
+        check_destination(plot, source=path)
+    records = load_records(path, reading, options["covariates"], [group] if group else options["categories"])
+    with naming(path):
+        result = _fit_each(records, options["family"].lower(), group) if group else fit_records(records, **options)
+    for remark in records.attrs["notes"]:
+        note(f"jaxrel: note: {remark}")
+    if isinstance(result, RecordsFit) and plot:
+        write_all({plot: partial(survival_figure(result).savefig, dpi=130)})
+        note(f"Wrote {plot}")
+    if as_json:
+        print(json_text(result.summary() if isinstance(result, RecordsFit) else {"groups": result.to_dict("records")}))
+    elif isinstance(result, RecordsFit):
+        print_fit(result)
+        print(f"\n{result.wear_out_message}")
+    else:
+        print_table(f"Fits of the {options['family']} family by {group}", result.astype(object).fillna(""))
+
+
+def _fit_each(records: pd.DataFrame, family: str, group: str) -> pd.DataFrame:
+    with jax.enable_x64(True):
+        labels, fits = fit_groups(family_named(family), records[group].to_numpy(), **fitting_arguments(records))
+    figures = fits.parameters | {f"{name}_standard_error": x for name, x in fits.standard_errors.items()}
+    columns = {name: np.asarray(x) for name, x in (figures | {"log_likelihood": fits.log_likelihood}).items()}
+    notes = ["" if code == Status.OK else Status(code).message for code in np.asarray(fits.status).tolist()]
+    return pd.DataFrame({"group": labels, **columns, "note": notes})
+
+
+def print_fit(fitted: RecordsFit) -> None:
+    report = fitted.summary()
+    print(f"Fit of the {fitted.family} family to {report['units']:,} units, {report['failures']:,} failed")
     print(
         f"  log-likelihood {report['log_likelihood']:.6f}, AIC {report['aic']:.3f}, mean life {report['mean_life']:.6g}"
     )
-    errors = report["standard_errors"]
-    rows = [(name, f"{value:.8g}", errors[name]) for name, value in report["parameters"].items()]
-    print_table("Parameters", pd.DataFrame(rows, columns=["name", "estimate", "standard error"]))
+    estimates = fitted.estimates()
+    estimates["estimate"] = estimates["estimate"].map("{:.8g}".format)
+    effect = f"; coefficients act by {fitted.effect}" if report["coefficients"] else ""
+    print_table(f"Parameters, with {fitted.confidence:.0%} intervals{effect}", estimates)
+    if fitted.ranking is not None:
+        print_table("Families, best first", fitted.ranking.astype(object).fillna(""))

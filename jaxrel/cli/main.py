@@ -5,35 +5,14 @@ import signal
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from jaxrel.cli import options
 from jaxrel.cli.terminal import note
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-
-RecordsFile = Annotated[
-    Path,
-    typer.Argument(
-        metavar="RECORDS",
-        help="CSV file with the columns time (age at failure or at last sight) and failed (1 or 0), and "
-        "optionally entry (age at first sight), count and id.",
-    ),
-]
-Family = Annotated[
-    str, typer.Option(metavar="NAME", help="weibull, exponential, gamma, lognormal, loglogistic or gompertz.")
-]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object. An infinite value is null.")]
-Out = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="Write the results to a .csv, .parquet, .nc or .zarr file."),
-]
-Device = Annotated[
-    Literal["cpu", "gpu", "tpu"] | None,
-    typer.Option(help="Use all local devices of this kind; by default the best kind."),
-]
-Dtype = Annotated[Literal["float64", "float32"], typer.Option(help="float32 is faster on a GPU, and good to 1e-3.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -68,12 +47,14 @@ def run(
             help="Override a parameter, fixed or swept, with a value, list or range. May be repeated.",
         ),
     ] = None,
-    out: Out = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the results to a .csv, .parquet, .nc or .zarr file.")
+    ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the results in a .png, .svg or .pdf file.")
     ] = None,
-    device: Device = None,
-    dtype: Dtype = "float64",
+    device: options.Device = None,
+    dtype: options.Dtype = "float64",
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Compute on the workers of this dask.distributed scheduler.")
     ] = None,
@@ -93,7 +74,7 @@ def run(
 
 
 @app.command()
-def info(device: Device = None, dtype: Dtype = "float64") -> None:
+def info(device: options.Device = None, dtype: options.Dtype = "float64") -> None:
     """Say which devices, precision and cache a run would use."""
     from jaxrel.cli.info import print_info
 
@@ -101,48 +82,97 @@ def info(device: Device = None, dtype: Dtype = "float64") -> None:
 
 
 @app.command()
-def fit(records: RecordsFile, family: Family = "weibull", as_json: Json = False) -> None:
+def fit(
+    context: typer.Context,
+    records: options.RecordsFile,
+    family: options.Family = "weibull",
+    covariates: options.Covariates = None,
+    categories: options.Categories = None,
+    effect: options.Effect = "proportional-hazards",
+    confidence: options.Confidence = 0.95,
+    group: Annotated[str | None, typer.Option(metavar="COLUMN", help="Fit each of this column's values apart.")] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the fit against the Kaplan-Meier curve: .png, .svg or .pdf."),
+    ] = None,
+    as_json: options.Json = False,
+    columns: options.Columns = None,
+    failed_value: options.FailedValue = None,
+    as_of: options.AsOf = None,
+    observed_from: options.ObservedFrom = None,
+    time_unit: options.TimeUnit = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+) -> None:
     """Fit a lifetime to failure records by maximum likelihood.
 
     Include the units that have not failed: without them, lives look shorter than they are.
 
     \b
     Example:
-      jaxrel fit records.csv --family lognormal --json
+      jaxrel fit records.csv --family auto --plot fit.png
     """
-    from jaxrel.cli.fit import fit_records
+    from jaxrel.cli.fit import fit_file
 
-    fit_records(records, family, as_json)
+    given = context.params
+    fit_file(records, options.reading_options(given), options.fitting_options(given), group, plot, as_json)
 
 
 @app.command()
 def plan(
-    records: RecordsFile,
-    failure_cost: Annotated[float, typer.Option(metavar="COST", help="Whole cost of a replacement after a failure.")],
-    planned_cost: Annotated[float, typer.Option(metavar="COST", help="Cost of a planned replacement.")],
-    family: Family = "weibull",
+    context: typer.Context,
+    records: options.RecordsFile,
+    failure_cost: Annotated[
+        str, typer.Option(metavar="COST", help="Whole cost of a replacement after a failure: a number or a column.")
+    ],
+    planned_cost: Annotated[str, typer.Option(metavar="COST", help="Cost of a planned one: a number or a column.")],
     discount_rate: Annotated[
         float,
-        typer.Option(
-            metavar="RATE",
-            help="Continuous, per unit of the records' time. For ages in years, 4% a year is 0.0392.",
-        ),
+        typer.Option(metavar="RATE", help="Continuous, per unit of age. For ages in years, 4% a year is 0.0392."),
     ] = 0.0,
-    out: Out = None,
-    as_json: Json = False,
+    family: options.Family = "weibull",
+    covariates: options.Covariates = None,
+    categories: options.Categories = None,
+    effect: options.Effect = "proportional-hazards",
+    confidence: options.Confidence = 0.95,
+    period: Annotated[float | None, typer.Option(metavar="LENGTH", help="Of a budget period, in units of age.")] = None,
+    periods: Annotated[int, typer.Option(metavar="COUNT", help="Budget periods.")] = 10,
+    seed: Annotated[int, typer.Option(metavar="NUMBER", help="Of the intervals and bands.")] = 0,
+    out: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Write a .html report, or .xlsx, .json, .csv or .parquet. May be repeated."),
+    ] = None,
+    budget: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the budget as .csv or .parquet.")] = None,
+    as_json: options.Json = False,
+    columns: options.Columns = None,
+    failed_value: options.FailedValue = None,
+    as_of: options.AsOf = None,
+    observed_from: options.ObservedFrom = None,
+    time_unit: options.TimeUnit = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
 ) -> None:
-    """Find the best replacement age from failure records.
+    """Plan replacements and a budget from a register of assets.
 
-    Fits a lifetime, finds the age with the least long-run cost, and compares it with running to failure.
+    Fits a lifetime, finds each asset's best replacement age, says how sure that is, and forecasts the spending.
 
     \b
     Example:
-      jaxrel plan records.csv --failure-cost 20 --planned-cost 1
+      jaxrel plan records.csv --failure-cost 20 --planned-cost 1 --out plan.html
     """
-    from jaxrel.cli.plan import plan_records
+    from jaxrel.cli.plan import plan_file
 
-    costs = {"failure_cost": failure_cost, "planned_cost": planned_cost, "discount_rate": discount_rate}
-    plan_records(records, family, costs, out, as_json)
+    given = context.params
+    terms = {
+        name: given[name] for name in ("failure_cost", "planned_cost", "discount_rate", "period", "periods", "seed")
+    }
+    plan_file(
+        records, options.reading_options(given), options.fitting_options(given) | terms, out or [], budget, as_json
+    )
 
 
 @app.command()

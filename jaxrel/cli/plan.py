@@ -4,52 +4,63 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
-import xarray as xr
-
-import jaxrel
-from jaxrel.cli.fit import fit_file, print_fit
+from jaxrel.assets.plan import Plan, plan
+from jaxrel.assets.wording import conclusions
+from jaxrel.cli.fit import load_records, naming, print_fit
 from jaxrel.cli.output_files import check_destination, write_all
-from jaxrel.cli.terminal import note, print_json
-from jaxrel.core.status import Status
-from jaxrel.study.display import ANSWERS
-from jaxrel.study.writers import check_format, write_results
+from jaxrel.cli.plan_files import SUFFIXES, plan_report, readable, write_plan
+from jaxrel.cli.terminal import json_text, note, print_table
+from jaxrel.study.writers import write_table
 
-_FIGURES = ("replace_at", "cost_rate", "run_to_failure_cost_rate", "saving")
+_MOST_ASSETS_LISTED = 15
 
 
-def plan_records(path: Path, family: str, costs: dict[str, float], out: Path | None, as_json: bool) -> None:
-    if out:
-        check_format(out)
-        check_destination(out, source=path)
-    with jax.enable_x64(True):
-        life, report = fit_file(path, family)
-        best = jaxrel.AgeReplacement(life, **costs).optimize()
-        plan: dict[str, Any] = costs | {name: float(getattr(best, name)) for name in _FIGURES}
-    if (status := Status(int(best.status))) not in ANSWERS:
-        raise ValueError(f"no reliable plan was found: {status.message}")
-    plan["status"] = status.name.lower()
-    if out:
-        row = {"family": report["family"], **report["parameters"], "log_likelihood": report["log_likelihood"]}
-        write_all({out: partial(write_results, xr.Dataset(row | plan))})
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def plan_file(
+    path: Path, reading: dict[str, Any], options: dict[str, Any], outs: list[Path], budget: Path | None, as_json: bool
+) -> None:
+    for destination, suffixes in [*((out, SUFFIXES) for out in outs), *([(budget, SUFFIXES[:2])] if budget else [])]:
+        if destination.suffix.lower() not in suffixes:
+            raise ValueError(f"{destination}: the name must end in one of {', '.join(suffixes)}")
+        check_destination(destination, source=path)
+    if budget and budget.resolve() in [out.resolve() for out in outs]:
+        raise ValueError(f"{budget}: --out and --budget need different files")
+    costs = {name: _number_or_column(options[name]) for name in ("failure_cost", "planned_cost")}
+    columns = {f"--{name.replace('_', '-')}": x for name, x in costs.items() if isinstance(x, str)}
+    try:
+        records = load_records(path, reading, [*options["covariates"], *columns.values()], options["categories"])
+    except ValueError as error:
+        flag = next((flag for flag, name in columns.items() if f"no column {name!r}" in str(error)), None)
+        raise ValueError(f"{flag} must be a number or a column: {error}" if flag else error) from error
+    with naming(path):
+        result = plan(records, **options | costs)
+    writers = {out: partial(write_plan, result, path.name) for out in outs}
+    write_all(writers | ({budget: partial(write_table, result.budget)} if budget else {}))
+    for remark in records.attrs["notes"]:
+        note(f"jaxrel: note: {remark}")
     if as_json:
-        print_json(report | plan | {"message": status.message})
+        print(json_text(plan_report(result)))
     else:
-        print_fit(report)
-        _print_plan(plan, status)
-    if out:
-        note(f"Wrote {out}")
+        _print_plan(result)
+    for destination in filter(None, [*outs, budget]):
+        note(f"Wrote {destination}")
 
 
-def _print_plan(plan: dict[str, Any], status: Status) -> None:
-    discount = f", discounted at the rate {plan['discount_rate']:g}" if plan["discount_rate"] else ""
-    print(f"\nPlan, if a failure costs {plan['failure_cost']:g} and a planned replacement", end=" ")
-    print(f"{plan['planned_cost']:g}{discount}")
-    if status == Status.OK:
-        print(f"  Replace at age {plan['replace_at']:.7g}, or on failure if that comes first.")
-    else:
-        print(f"  {status.message}")
-    print(f"  Cost per unit of age: {plan['cost_rate']:.8g}")
-    if status != Status.RUN_TO_FAILURE:
-        saving = f"{100 * plan['saving']:.3g}%"
-        print(f"  Running to failure:   {plan['run_to_failure_cost_rate']:.8g} (the plan saves {saving})")
+def _print_plan(result: Plan) -> None:
+    print_fit(result.fitted)
+    print("\nPlan", *conclusions(result), sep="\n  ")
+    assets = result.assets[["id", "count", "age", "replace_at", "time_left", "failure_chance", "action"]]
+    if len(assets):
+        cut = f": the first {_MOST_ASSETS_LISTED} of {len(assets):,}; --out writes all" * (
+            len(assets) > _MOST_ASSETS_LISTED
+        )
+        assets = assets.drop(columns=["count"] * bool((assets["count"] == 1).all()))
+        print_table(f"Assets in service, most urgent first{cut}", readable(assets.head(_MOST_ASSETS_LISTED)))
+        title = f"Budget, with the range of {result.fitted.confidence:.0%} of simulated histories"
+        print_table(title, readable(result.budget.drop(columns=["failures_low", "failures_high"])))

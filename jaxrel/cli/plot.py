@@ -13,10 +13,14 @@ from jaxrel.study.study import Study
 SUFFIXES = (".png", ".svg", ".pdf")
 
 
-def check_plot(study: Study, path: Path) -> None:
-    """Refuse, before any work, a plot that cannot be drawn."""
+def check_plot_name(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path}: the name of a plot must end in one of {', '.join(SUFFIXES)}")
+
+
+def check_plot(study: Study, path: Path) -> None:
+    """Refuse, before any work, a plot that cannot be drawn."""
+    check_plot_name(path)
     if study.model.plot is None and not study.designs and all(len(values) == 1 for values in study.axes.values()):
         raise ValueError("--plot needs a parameter with several values; put one under [sweep]")
 

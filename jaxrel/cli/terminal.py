@@ -9,9 +9,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def _printable(text: str) -> str:
+    """Users' text without the control characters that would steer a terminal."""
+    return text if text.isprintable() else "".join(x if x.isprintable() else " " for x in text)
+
+
 def note(message: str) -> None:
     """One line on standard error."""
-    print(" ".join(message.split()), file=sys.stderr)
+    print(_printable(" ".join(message.split())), file=sys.stderr)
 
 
 def print_table(title: str, table: "pd.DataFrame") -> None:
@@ -20,18 +25,18 @@ def print_table(title: str, table: "pd.DataFrame") -> None:
 
     columns = []
     for name, values in table.items():
-        cells = [str(name), *map(as_text, values)]
+        cells = [_printable(as_text(value)) for value in (name, *values)]
         width = max(map(len, cells))
-        is_words = all(cell[:1].isalpha() and cell not in ("inf", "nan") for cell in cells[1:])
+        is_words = all((cell[:1].isalpha() or not cell) and cell not in ("inf", "nan", "never") for cell in cells[1:])
         columns.append([cell.ljust(width) if is_words else cell.rjust(width) for cell in cells])
     print(f"\n{title}")
     for row in zip(*columns, strict=True):
         print("  " + "  ".join(row).rstrip())
 
 
-def print_json(report: dict[str, Any]) -> None:
+def json_text(report: dict[str, Any]) -> str:
     """JSON has no infinity or NaN, so both are written as null."""
-    print(json.dumps(_finite(report), indent=2, allow_nan=False))
+    return json.dumps(_finite(report), indent=2, allow_nan=False)
 
 
 def _finite(value: Any) -> Any:

@@ -4,7 +4,6 @@ For a handful of parameter sets, machine-code optimization takes several times l
 saves microseconds. Batches, and calls inside a user's own `jit`, `vmap` or `grad`, are optimized as usual.
 """
 
-import os
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, TypeVar
@@ -37,11 +36,6 @@ def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those of the compiler options that this version of XLA knows; none on an accelerator."""
     on_cpu = jax.default_backend() == "cpu"
     return {name: value for name, value in options.items() if on_cpu and _is_known(name, value)}
-
-
-def core_count() -> int:
-    """The cores that this process may use, which in a container is fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def outside_transforms() -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrel.fleet.histories import Moments, merge, on_every_core, run_chunk_on
+from jaxrel.core.devices import on_every_core
+from jaxrel.fleet.histories import Moments, merge, run_chunk_on
 from jaxrel.fleet.inputs import Strategy
 from jaxrel.fleet.results import StrategyComparison, StrategySearch
 from jaxrel.fleet.scenario import Scenario

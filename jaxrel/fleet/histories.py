@@ -1,7 +1,6 @@
 """Running histories a chunk at a time, and folding them into statistics of a fixed size."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.core.compilation import core_count, cpu_options
+from jaxrel.core.compilation import cpu_options
 from jaxrel.fleet.loop import Snapshot, run_history
 from jaxrel.fleet.scenario import Scenario
 
@@ -90,26 +89,3 @@ def merge(a: Moments, b: Moments) -> Moments:
 def default_chunk(units: int) -> int:
     """Enough histories to fill the vector units, and on a CPU few enough to stay in the cache."""
     return max(32, min(192, 25_600 // units)) if jax.default_backend() == "cpu" else max(256, 2**21 // units)
-
-
-def on_every_core(work: Callable[[int, Any], Any], starts: range) -> Iterator[Any]:
-    """`work(start, device)` for each start, in order. Only a few results are held at a time."""
-    devices = jax.local_devices()
-    workers = max(len(devices), core_count() if devices[0].platform == "cpu" else 1)
-
-    def task(number: int) -> Any:
-        with jax.enable_x64(True):  # the setting belongs to a thread
-            return jax.device_get(work(starts[number], devices[number % len(devices)]))
-
-    with ThreadPoolExecutor(workers) as pool:
-        pending = []
-        try:
-            for number in range(len(starts)):
-                pending.append(pool.submit(task, number))
-                # The first chunk runs alone, so that the kernel is compiled once.
-                while len(pending) > (2 * workers if number else 0):
-                    yield pending.pop(0).result()
-            while pending:
-                yield pending.pop(0).result()
-        finally:
-            pool.shutdown(cancel_futures=True)

@@ -12,9 +12,10 @@ from jax import Array
 from jaxrel.core.batching import for_each_model, in_working_dtype
 from jaxrel.core.checks import has_nan, is_traced
 from jaxrel.core.compilation import compiled
+from jaxrel.core.devices import on_every_core
 from jaxrel.core.randomness import refuse_gradient
 from jaxrel.core.status import Status
-from jaxrel.fleet.histories import Histories, Moments, merge, moments_of, on_every_core, run_chunk, run_chunk_on
+from jaxrel.fleet.histories import Histories, Moments, merge, moments_of, run_chunk, run_chunk_on
 from jaxrel.fleet.inputs import Strategy
 from jaxrel.fleet.results import FleetResult
 from jaxrel.fleet.scenario import Scenario, build_scenario

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxrel.core.compilation import core_count
+from jaxrel.core.devices import core_count
 
 
 class Budget(NamedTuple):

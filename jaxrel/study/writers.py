@@ -27,22 +27,36 @@ def write_results(results: xr.Dataset, path: Path, rows: Callable[[xr.Dataset], 
     """Write in the format of the path's suffix. `rows` lays out the table of a CSV or Parquet file."""
     check_format(path)
     match path.suffix.lower():
-        case ".csv":
-            _write_csv((rows or to_rows)(results), path)
-        case ".parquet":
+        case ".csv" | ".parquet":
             table = (rows or to_rows)(results)
             table.attrs = dict(results.attrs)
-            table.to_parquet(path, index=False)
+            write_table(table, path)
         case ".nc":
             results.to_netcdf(path, engine="h5netcdf")
         case ".zarr":
             write_whole(results, path)
 
 
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """As Parquet or CSV, by the path's suffix."""
+    if path.suffix.lower() == ".parquet":
+        table.to_parquet(path, index=False)
+    else:
+        _write_csv(table, path)
+
+
+def _as_plain_text(column: pd.Series) -> pd.Series:
+    """With an apostrophe before anything that a spreadsheet would take for a formula."""
+    if isinstance(column.dtype, pd.CategoricalDtype):  # names of our own
+        return column
+    return column.astype(str).str.replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
+
+
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
     # Arrow is several times faster than pandas, but quotes either all text or none.
     text = table.select_dtypes(exclude=["number", "bool"])
-    needs_quotes = any(set(str(value)) & set(',"\r\n') for name in text for value in text[name].unique())
+    table = table.assign(**{str(name): _as_plain_text(text[name]) for name in text})
+    needs_quotes = any(text[name].drop_duplicates().astype(str).str.contains('[,;"\t\r\n]').any() for name in text)
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="needed" if needs_quotes else "none")
     with path.open("w", encoding="utf-8", newline="") as header:
         csv.writer(header, lineterminator="\n").writerow(table.columns)

@@ -13,8 +13,9 @@ from .report import Report, Target, duration, megabytes
 STUDY = Path(__file__).resolve().parents[2] / "sweeps" / "age-replacement.toml"
 
 
-def run() -> Report:
-    command = [str(Path(sys.executable).with_name("jaxrel")), "run", str(STUDY)]
+def cold_run(*arguments: str) -> tuple[float, int]:
+    """The wall time and peak memory of one `jaxrel` command, with no compilation cache."""
+    command = [str(Path(sys.executable).with_name("jaxrel")), *arguments]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
@@ -25,7 +26,11 @@ def run() -> Report:
         if status != 0:
             log.seek(0)
             raise RuntimeError(f"{' '.join(command)} failed:\n{log.read()}")
-    peak = peak_bytes(usage)
+    return seconds, peak_bytes(usage)
+
+
+def run() -> Report:
+    seconds, peak = cold_run("run", str(STUDY))
     return Report(
         [
             Target("Wall time", duration(seconds), "10 s", seconds <= 10),

@@ -1,7 +1,9 @@
 import json
+import math
 from pathlib import Path
 
 import jax
+import openpyxl
 import pandas as pd
 import pytest
 from surpyval.datasets import load_sae
@@ -23,7 +25,10 @@ def test_plan_on_field_records(command, automotive):
     assert plan["replace_at"] == pytest.approx(56940.13, rel=2e-7)
     assert plan["cost_rate"] == pytest.approx(1.4262213e-4, rel=1e-7)
     assert (plan["units"], plan["status"]) == (31, "ok")
-    assert list(pd.read_csv("plan.csv")["replace_at"]) == pytest.approx([plan["replace_at"]], rel=1e-14)
+    assert list(pd.read_csv("plan.csv")["replace_at"]) == pytest.approx(21 * [plan["replace_at"]], rel=1e-14)
+    assert (
+        not plan["shows_wear_out"] and plan["replace_at_high"] is None and plan["saving_low"] < 0 < plan["saving_high"]
+    )
     assert "Replace at age 56940.13," in command("plan cars.csv --failure-cost 20 --planned-cost 1").out
 
 
@@ -44,7 +49,7 @@ def test_fit_uses_entry_and_points_out_unused_columns(command):
     Path("a.csv").write_text("time,failed,entry,counts\n5,1,1,9\n7,1,3,9\n4,0,2,9\n")
     outcome = command("fit a.csv --family exponential --json")
     assert json.loads(outcome.out)["parameters"] == pytest.approx({"rate": 2 / (4 + 4 + 2)}, rel=1e-9)
-    assert "'counts' is not used; is it 'count'?" in outcome.err
+    assert "if the column 'counts' is count" in outcome.err
 
 
 def test_no_finite_estimate_is_a_message(command):
@@ -65,3 +70,47 @@ def test_no_finite_estimate_is_a_message(command):
 )
 def test_plan_refusals(command, automotive, options, message):
     assert message in command(f"plan cars.csv {options}").refusal
+
+
+NAMES = ["=1+1", "@SUM(A1)", "<script>alert(1)</script>", "007", "http://example.invalid", "red\x1b[31m"]
+
+
+def test_names_stay_text_in_every_format(command):
+    rows = [(name, 1.0 + n, False) for n, name in enumerate(NAMES)] + [(f"f{n}", 4 + n / 3, True) for n in range(9)]
+    pd.DataFrame(rows, columns=["id", "time", "failed"]).to_csv("a.csv", index=False)
+    outs = " ".join(f"--out plan.{suffix}" for suffix in ("csv", "xlsx", "json", "html"))
+    outcome = command(f"plan a.csv --failure-cost 5 --planned-cost 1 {outs} --budget budget.csv")
+    assert outcome.status == 0 and "\x1b" not in outcome.out
+    assert {asset["id"] for asset in json.loads(Path("plan.json").read_text())["assets"]} == set(NAMES)
+    assert set(pd.read_csv("plan.csv", dtype=str)["id"]) == {"'=1+1", "'@SUM(A1)", *NAMES[2:]}
+    cells = [row[1] for row in openpyxl.load_workbook("plan.xlsx")["Assets"].iter_rows(min_row=2)]
+    assert {cell.data_type for cell in cells} == {"s"} and set(NAMES[:5]) <= {cell.value for cell in cells}
+    assert not any(cell.hyperlink for cell in cells)
+    page = Path("plan.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page and page.count('src="data:image/png') == 3
+    assert len(pd.read_csv("budget.csv")) == 10
+
+
+def test_a_register_of_dates_is_budgeted_by_the_year(command):
+    rows = [f"p{n};{n + 13}.03.{2000 + n};{f'20.06.{2008 + n + n % 4}' if n < 9 else ''}" for n in range(14)]
+    Path("a.csv").write_text("Name;In;Out\n" + "\n".join(rows))
+    naming = "--column id=Name --column installed=In --column failed_on=Out"
+    plan = json.loads(command(f"plan a.csv {naming} --as-of 2020-01-01 --failure-cost 5 --planned-cost 1 --json").out)
+    assert (plan["in_service"], plan["budget"][0]["end"]) == (5, 1)
+    assert plan["assets"][0]["age"] == pytest.approx(
+        (pd.Timestamp("2020-01-01") - pd.Timestamp("2009-03-22")).days / 365.25
+    )
+
+
+def test_ranking_families_and_drawing_the_fit(command, automotive):
+    fitted = json.loads(command("fit cars.csv --family auto --json --plot fit.png").out)
+    assert fitted["family"] == fitted["ranking"][0]["family"] == "exponential" and not fitted["shows_wear_out"]
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_groups_and_categories(command):
+    Path("a.csv").write_text("time,failed,site\n1,1,a\n3,1,a\n4,0,a\n2,1,b\n10,0,b\n")
+    groups = json.loads(command("fit a.csv --family exponential --group site --json").out)["groups"]
+    assert [group["rate"] for group in groups] == pytest.approx([2 / 8, 1 / 12])
+    fitted = json.loads(command("fit a.csv --family exponential --category site --json").out)
+    assert fitted["coefficients"] == pytest.approx({"site=b": math.log(1 / 3)})

@@ -1,0 +1,1 @@
+"""From a register of assets to a replacement plan and a budget, on pandas tables."""

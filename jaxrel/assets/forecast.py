@@ -1,0 +1,93 @@
+"""Failures, planned replacements and spending for each coming period."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.assets.batches import in_batches
+from jaxrel.assets.decisions import Rows
+from jaxrel.core.batching import map_in_chunks
+from jaxrel.lifetimes.fitting import Fit
+from jaxrel_kernels.calendar_counts import calendar_counts
+from jaxrel_kernels.events import substream, uniform
+
+MOST_CELLS = 2**16
+_CELL_BUDGET = 2**21  # for all assets together; small registers get a finer lattice
+
+
+def lattice_cells(assets: int, periods: int, horizon: float, shortest_life: float) -> int:
+    """Fine enough for the shortest-lived asset, and a whole number of cells to a period."""
+    needed = max(32 * horizon / shortest_life, 96, min(4096, _CELL_BUDGET // assets))
+    if needed > MOST_CELLS:
+        raise ValueError(
+            f"{periods} periods span {horizon / shortest_life:,.0f} lives of the shortest-lived asset, and at most "
+            f"{MOST_CELLS // 32:,} can be forecast; choose a shorter period or fewer of them"
+        )
+    return periods << max(0, int(np.ceil(np.log2(needed / periods))))
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _expected(fit: Fit, batch: Rows, horizon: float, periods: int, cells: int) -> Array:
+    def one(asset: Rows) -> Array:
+        life = fit.lifetime_for(asset["covariates"])
+        counts = calendar_counts(
+            lambda t: life._at(t)[0], asset["age"], asset["time_left"], asset["replace_at"], horizon, cells
+        )
+        # What is due at once belongs to the first period.
+        failures, planned = (jnp.diff(total[cells // periods :: cells // periods], prepend=0) for total in counts)
+        return asset["weight"] * jnp.stack(
+            [failures, planned, failures * asset["failure_cost"] + planned * asset["planned_cost"]]
+        )
+
+    return jnp.sum(map_in_chunks(one, batch, max(1, 8192 // cells)), axis=0)
+
+
+def expected_by_period(fit: Fit, rows: Rows, period: float, periods: int, cells: int) -> np.ndarray:
+    """Rows of failures, planned replacements and spending, summed over the assets."""
+    parts = in_batches(lambda batch: _expected(fit, batch, period * periods, periods, cells), rows, 4096)
+    return np.maximum(sum(parts, np.zeros((3, periods))), 0)
+
+
+@partial(jax.jit, static_argnums=4)
+def _simulated(draws: Fit, batch: Rows, seed: Array, period: float, periods: int) -> Array:
+    def history(drawn: tuple[Fit, Array]) -> Array:
+        streams = substream(substream(seed, drawn[1]), batch["unit"])
+
+        def wait(covariates: dict[str, Array], level: Array, age: Array) -> Array:
+            return drawn[0].lifetime_for(covariates)._remaining(level, age)
+
+        def replace(state: Any) -> Any:
+            step, clock, age, due, totals = state
+            lasts = jax.vmap(wait)(batch["covariates"], -jnp.log(uniform(streams, step)), age)
+            failed, clock = lasts < due, clock + jnp.minimum(lasts, due)
+            column = jnp.clip(jnp.ceil(clock / period * (1 - 1e-12)) - 1, 0, periods).astype(int)
+            spent = jnp.where(failed, batch["failure_cost"], batch["planned_cost"]) * batch["weight"]
+            totals = totals.at[column].add(jnp.stack([failed * batch["weight"], spent], axis=1), mode="drop")
+            return step + 1, clock, jnp.zeros_like(age), batch["replace_at"], totals
+
+        def unfinished(state: Any) -> Array:
+            return jnp.any(state[1] <= period * periods * (1 + 1e-12)) & (state[0] < MOST_CELLS)
+
+        start = (0, jnp.zeros_like(batch["age"]), batch["age"], batch["time_left"], jnp.zeros((periods, 2)))
+        steps, clock, *_, totals = jax.lax.while_loop(unfinished, replace, start)
+        return jnp.where((steps < MOST_CELLS) & ~jnp.any(jnp.isnan(clock)), totals, jnp.nan)
+
+    return jax.lax.map(history, (draws, jnp.arange(draws.status.size)))
+
+
+def simulated_by_period(
+    draws: Fit, rows: Rows, seed: int, period: float, periods: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Failures and spending by history and period. Each history has its own draw of the parameters."""
+    owner = np.repeat(np.arange(len(rows["weight"])), rows["weight"].astype(int))
+    units = jax.tree.map(lambda column: column[owner], rows) | {
+        "unit": np.arange(owner.size),
+        "weight": np.ones(owner.size),
+    }
+    parts = in_batches(lambda batch: _simulated(draws, batch, np.uint64(seed), period, periods), units, 4096)
+    totals = sum(parts, np.zeros((draws.status.size, periods, 2)))
+    return totals[..., 0], totals[..., 1]

@@ -1,0 +1,101 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxrel
+from jaxrel.assets import forecast
+from jaxrel_kernels.calendar_counts import calendar_counts
+from tests.reference import age_policy
+
+PUMPS = pd.read_csv(Path(__file__).parents[2] / "examples" / "simulated-pumps.csv")
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return jaxrel.plan(PUMPS, failure_cost="failure_cost", planned_cost="planned_cost", covariates=["load"])
+
+
+def law_of(plan, asset):
+    fit, load = plan.fitted.fit, PUMPS.set_index("id")["load"][asset]
+    shape = float(fit.parameters["shape"])
+    return stats.weibull_min(
+        shape, scale=float(fit.parameters["scale"] * np.exp(-fit.coefficients["load"] * load / shape))
+    )
+
+
+def test_each_asset_has_its_own_optimum(plan):
+    assert sorted(plan.assets["id"]) == sorted(PUMPS.query("failed == 'no'")["id"])
+    for asset in plan.assets.iloc[::20].itertuples():
+        law, costs = law_of(plan, asset.id), PUMPS.set_index("id").loc[asset.id, ["failure_cost", "planned_cost"]]
+        best = age_policy.optimal_age(law, *costs)
+        expected = [best, max(best - asset.age, 0), max(1 - law.sf(best) / law.sf(asset.age), 0)]
+        assert_allclose([asset.replace_at, asset.time_left, asset.failure_chance], expected, rtol=1e-7)
+        assert (asset.action == "replace now") == (asset.age >= best)
+        assert (
+            asset.replace_at_low < best < asset.replace_at_high and asset.saving_low < asset.saving < asset.saving_high
+        )
+    assert plan.assets["time_left"].is_monotonic_increasing and plan.fitted.shows_wear_out
+
+
+def test_the_budget_against_a_plain_simulation(plan):
+    random, period, histories = np.random.default_rng(0), plan.budget["end"][0], 2000
+    counts = np.zeros((3, histories, 11))
+    for asset in plan.assets.itertuples():
+        law, costs = law_of(plan, asset.id), PUMPS.set_index("id").loc[asset.id]
+        clock, age, due = np.zeros(histories), asset.age, asset.time_left
+        while (clock <= 10 * period).any():
+            lasts = law.isf(law.sf(age) * random.random(histories)) - age
+            failed, clock = lasts < due, clock + np.minimum(lasts, due)
+            spent = np.where(failed, costs["failure_cost"], costs["planned_cost"])
+            counts[:, np.arange(histories), np.clip(np.ceil(clock / period) - 1, 0, 10).astype(int)] += (
+                failed,
+                ~failed,
+                spent,
+            )
+            age, due = 0, asset.replace_at
+    expected = plan.budget[["failures", "planned_replacements", "spending"]].to_numpy().T
+    counts = counts[..., :10]
+    assert np.all(np.abs(counts.mean(1) - expected) <= 4 * counts.std(1) / np.sqrt(histories) + 1e-3)
+    widths = np.ptp(np.quantile(counts[2], [0.025, 0.975], axis=0), axis=0)
+    assert 1 < np.mean((plan.budget["spending_high"] - plan.budget["spending_low"]) / widths) < 1.5, (
+        "the fit's doubt widens it"
+    )
+
+
+def test_the_simulated_band_is_centred_on_the_expectation(plan):
+    fit, rows = plan.fitted.fit, {"covariates": {"load": np.array([0.3, 0.9])}, "weight": np.array([3.0, 1.0])}
+    rows |= {"age": np.array([2.0, 20.0]), "time_left": np.array([4.0, 0.0]), "replace_at": np.array([6.0, np.inf])}
+    rows |= {"failure_cost": np.array([5.0, 7.0]), "planned_cost": np.array([1.0, 2.0])}
+    same = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (4000, *leaf.shape)), fit)
+    spending = forecast.simulated_by_period(same, rows, 1, 2.0, 10)[1]
+    expected = forecast.expected_by_period(fit, rows, 2.0, 10, 1280)[2]
+    assert np.all(np.abs(spending.mean(0) - expected) < 4 * spending.std(0) / np.sqrt(4000))
+
+
+@pytest.mark.parametrize(("shape", "cap"), [(3.0, 2.4), (3.0, 35.0), (0.7, np.inf)])
+def test_counts_from_new_are_the_policys_totals(shape, cap):
+    life = jaxrel.Weibull(shape=shape, scale=40.0)
+    totals = jaxrel.AgeReplacement(life, failure_cost=1, planned_cost=1).expected_totals(cap, horizon=[30.0, 60.0])
+    counts = calendar_counts(life.cumulative_hazard, np.float64(0), cap, cap, 60.0, 160)
+    assert_allclose(np.array(counts)[:, [80, 160]], totals[1:3], rtol=5e-4, atol=1e-6)
+
+
+def test_an_asset_past_the_hump_of_its_hazard_is_kept():
+    lives = stats.lognorm(0.7).ppf(np.linspace(0.01, 0.99, 60))
+    records = pd.DataFrame(
+        {"time": [*lives, 1.0, 900.0], "failed": [True] * 60 + [False] * 2, "count": [50] * 60 + [1, 1]}
+    )
+    assets = jaxrel.plan(records, failure_cost=12, planned_cost=1, family="lognormal").assets
+    assert assets["action"].tolist() == ["replace now", "run to failure"]
+
+
+def test_records_without_wear_out_or_survivors():
+    records = pd.DataFrame({"time": stats.weibull_min(0.8).ppf(np.linspace(0.02, 0.98, 40)), "failed": True})
+    plan = jaxrel.plan(records, failure_cost=9, planned_cost=1)
+    assert plan.typical["status"] == "run_to_failure" and "do not show wear-out" in plan.fitted.wear_out_message
+    assert plan.assets.empty and not plan.budget["spending"].any()
