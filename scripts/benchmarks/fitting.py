@@ -50,14 +50,14 @@ def with_relife() -> Workload:
     from relife.lifetime_models import Weibull
 
     def estimate(time: np.ndarray, failed: np.ndarray) -> Any:
-        shape, rate = Weibull().fit(time, failed).fitting_results.optimal_params
+        shape, rate = Weibull().fit(time, failed).get_params()
         return shape, 1 / rate
 
     return _one_by_one(estimate)
 
 
 def with_reliability() -> Workload:
-    from reliability.Fitters import Fit_Weibull_2P
+    from reliability.Fitters import Fit_Weibull_2P  # type: ignore[import-untyped]
 
     def estimate(time: np.ndarray, failed: np.ndarray) -> Any:
         fitted = Fit_Weibull_2P(time[failed], time[~failed], show_probability_plot=False, print_results=False)

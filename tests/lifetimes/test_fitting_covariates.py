@@ -158,3 +158,8 @@ def test_many_categories_get_their_own_closed_form_rates():
     log_rates = np.log(20 / np.bincount(level, time))
     assert_allclose(list(fitted.coefficients.values()), log_rates[1:] - log_rates[0], rtol=1e-10)
     assert_allclose(fitted.standard_errors["level 3"], np.sqrt(2 / 20), rtol=1e-10)
+
+
+def test_a_year_is_refused_where_its_origin_would_decide_the_fit():
+    with pytest.raises(ValueError, match="where the covariate load is 0"):
+        jaxrel.fit(jaxrel.LogLogistic, **RECORDS | {"covariates": {"load": 2000 + LOAD, "coastal": COASTAL}})

@@ -15,7 +15,7 @@ from jaxrel.lifetimes.covariates import ACCELERATED_LIFE, PROPORTIONAL_HAZARDS
 from jaxrel.lifetimes.fitting import records as _records
 from jaxrel.lifetimes.fitting.likelihood import log_likelihood, log_risk
 from jaxrel.lifetimes.fitting.limits import Risk
-from jaxrel.lifetimes.fitting.model import Model
+from jaxrel.lifetimes.fitting.model import Model, far_from_zero
 from jaxrel.lifetimes.fitting.outcomes import NoEstimateError, Outcome, explain
 from jaxrel.lifetimes.fitting.records import Records, Sample
 from jaxrel.lifetimes.fitting.result import Fit
@@ -96,6 +96,8 @@ def estimate(model: Model, records: Records) -> tuple[Fit, Array]:
     sample, frame, redundant = model.framed(_records.standardize(records))
     hopeless = {Outcome.BAD_RECORD: ~_records.is_valid(records), Outcome.NO_FAILURES: sample.failures == 0}
     hopeless |= _lack_of_spread(model, sample) | {Outcome.REDUNDANT: redundant}
+    if model.names and not model.centred:
+        hopeless[Outcome.FAR_ORIGIN] = jnp.any(far_from_zero(records.covariates, sample.weight > 0))
     # A NaN start ends the search at once, so a hopeless group does not hold up its batch.
     starts = jnp.where(jnp.any(jnp.stack(list(hopeless.values()))), jnp.nan, _starts(model, sample))
     best = maximize(partial(log_likelihood, model), starts, sample)
@@ -127,8 +129,10 @@ def estimate(model: Model, records: Records) -> tuple[Fit, Array]:
     keep = jnp.where(outcome == Outcome.FOUND, 1, jnp.full_like(total, jnp.nan))
     status = jnp.array([int(each.status) for each in Outcome], jnp.int32)[outcome]
     lifetime = model.family(**{name: keep * value for name, value in model.baseline(best.x, frame).items()})
-    details = jax.tree.map(lambda leaf: keep * leaf, (standard_errors, best.x, information, frame))
-    return Fit(lifetime, keep * total, keep * covariance, status, *details, model), outcome
+    errors, peak, information, frame = jax.tree.map(
+        lambda leaf: keep * leaf, (standard_errors, best.x, information, frame)
+    )
+    return Fit(lifetime, keep * total, keep * covariance, status, errors, peak, information, frame, model), outcome
 
 
 def _lack_of_spread(model: Model, sample: Sample) -> dict[Outcome, Array]:

@@ -86,6 +86,16 @@ class Model:
         return sample._replace(covariates=standard), Frame(sample.spread, sample.unit, centre, basis), redundant
 
 
+def far_from_zero(columns: Array, used: Array) -> Array:
+    """For each covariate, whether 0 lies more than ten of its ranges away.
+
+    Where the law is in its family only at 0, that origin would then force the coefficient to about 0.
+    """
+    low = jnp.min(jnp.where(used[:, None], columns, jnp.inf), axis=0)
+    high = jnp.max(jnp.where(used[:, None], columns, -jnp.inf), axis=0)
+    return jnp.maximum(low, -high) > 10 * (high - low)
+
+
 def _whiten(columns: Array, weight: Array) -> tuple[Array, Array]:
     """A basis in which the columns are orthonormal, and the least eigenvalue of their correlations."""
     largest = jnp.max(jnp.abs(columns), axis=0)  # Divided out first, so that no square overflows.

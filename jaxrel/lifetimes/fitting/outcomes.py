@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 
 from jaxrel.core.status import Status
-from jaxrel.lifetimes.fitting.model import Model
+from jaxrel.lifetimes.fitting.model import Model, far_from_zero
 from jaxrel.lifetimes.fitting.records import Records
 
 
@@ -25,6 +25,7 @@ class Outcome(IntEnum):
     REDUNDANT = 6
     FLAT = 7
     NO_SURVIVAL = 8
+    FAR_ORIGIN = 9
 
     @property
     def status(self) -> Status:
@@ -34,6 +35,13 @@ class Outcome(IntEnum):
 
 def explain(outcome: Outcome, model: Model, records: Records) -> str:
     name = model.family.__name__
+    if outcome == Outcome.FAR_ORIGIN:
+        used = (records.count > 0) & (records.time > (0 if records.entry is None else records.entry))
+        far = model.names[int(np.argmax(far_from_zero(records.covariates, used)))]
+        return (
+            f"{name} with proportional hazards depends on where the covariate {far} is 0, which is far from the "
+            "records; subtract a typical value from it, or use the effect accelerated-life"
+        )
     if reason := _reason(outcome, model, records):
         return f"no finite estimate exists for {name}: {reason}"
     dtype = records.time.dtype.name
