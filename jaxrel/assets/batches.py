@@ -13,7 +13,7 @@ def in_batches(function: Callable[[Any], Any], rows: Any, most: int) -> Iterator
     """`function` of each batch of `rows`. The last batch is padded with its last row, given a "weight" of 0."""
     count = len(jax.tree.leaves(rows)[0])
     # Powers of 4 keep the compilations few, across files as well.
-    size = min(most, 4 ** max(1, -(-(count - 1).bit_length() // 2)))
+    size = min(most, 4 ** -(-(count - 1).bit_length() // 2))
 
     def work(start: int, device: Any) -> Any:
         index = np.arange(start, start + size)

@@ -1,5 +1,6 @@
 """When to replace each asset, and how sure that is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.assets.batches import by_row
+from jaxrel.core.compilation import jitted
 from jaxrel.core.status import Status
 from jaxrel.lifetimes.fitting import Fit
 from jaxrel.policies.age import AgeReplacement
@@ -15,7 +17,7 @@ from jaxrel.policies.age import AgeReplacement
 Rows = dict[str, Any]
 """Columns by asset: "covariates" (a dict), "failure_cost", "planned_cost", and what each step adds."""
 
-_BATCH = 16_384
+_BATCH, _LITTLE_WORK = 16_384, 2_048
 
 
 def policy_for(fit: Fit, rows: Rows, discount_rate: float, age: Array | None = None) -> AgeReplacement:
@@ -24,12 +26,25 @@ def policy_for(fit: Fit, rows: Rows, discount_rate: float, age: Array | None = N
     return AgeReplacement(life if age is None else life.residual(age), **costs)
 
 
-def optimal_ages(fit: Fit, rows: Rows, discount_rate: float) -> dict[str, np.ndarray]:
-    def solve(batch: Rows) -> dict[str, Array]:
-        best = policy_for(fit, batch, discount_rate).optimize()
-        return best._asdict() | {"saving": best.saving}
+def _solved(function: Callable[..., Any], fit: Fit, rows: Rows, discount_rate: float, most: int = _BATCH) -> Any:
+    """`function` of each batch. For little work, compiling well would take longer than it saves."""
+    solve = jitted(function, len(rows["failure_cost"]) * fit.status.size <= _LITTLE_WORK)
+    return by_row(lambda batch: solve(fit, batch, discount_rate), rows, most)
 
-    return by_row(solve, rows, _BATCH)
+
+def _optimum(fit: Fit, batch: Rows, discount_rate: float) -> dict[str, Array]:
+    best = policy_for(fit, batch, discount_rate).optimize()
+    return best._asdict() | {"saving": best.saving}
+
+
+def optimal_ages(fit: Fit, rows: Rows, discount_rate: float) -> dict[str, np.ndarray]:
+    return _solved(_optimum, fit, rows, discount_rate)
+
+
+def _keeping_pays(fit: Fit, batch: Rows, discount_rate: float) -> Array:
+    own = policy_for(fit, batch, discount_rate, batch["age"]).cost_rate(np.inf)
+    service = batch["failure_cost"] / (own + discount_rate * batch["failure_cost"])
+    return (own - batch["cost_rate"]) * service < batch["planned_cost"]
 
 
 def better_kept(fit: Fit, rows: Rows, discount_rate: float) -> np.ndarray:
@@ -37,13 +52,7 @@ def better_kept(fit: Fit, rows: Rows, discount_rate: float) -> np.ndarray:
 
     Keeping it costs its remaining life's expected cost, less that service at the going "cost_rate".
     """
-
-    def solve(batch: Rows) -> Array:
-        own = policy_for(fit, batch, discount_rate, batch["age"]).cost_rate(np.inf)
-        service = batch["failure_cost"] / (own + discount_rate * batch["failure_cost"])
-        return (own - batch["cost_rate"]) * service < batch["planned_cost"]
-
-    return by_row(solve, rows, _BATCH)
+    return _solved(_keeping_pays, fit, rows, discount_rate)
 
 
 @jax.jit
@@ -57,17 +66,17 @@ def chance_of_failure(fit: Fit, rows: Rows) -> np.ndarray:
     return by_row(lambda batch: _chance_of_failure(fit, batch), rows, _BATCH)
 
 
+def _over_draws(draws: Fit, batch: Rows, discount_rate: float) -> tuple[Array, Array, Array]:
+    batch = jax.tree.map(lambda column: column[:, None], batch)
+    policy = policy_for(draws, batch, discount_rate)
+    best, cost = policy.optimize(), policy.cost_rate(batch["replace_at"], with_error=True).value
+    saving = jnp.where(batch["replace_at"] == jnp.inf, 0, 1 - cost / best.run_to_failure_cost_rate)
+    return best.replace_at, saving, best.status
+
+
 def intervals(draws: Fit, rows: Rows, discount_rate: float, confidence: float) -> dict[str, np.ndarray]:
     """Over draws of the parameters: the optimal age, and what replacing at the planned "replace_at" saves."""
-
-    def solve(batch: Rows) -> tuple[Array, Array, Array]:
-        batch = jax.tree.map(lambda column: column[:, None], batch)
-        policy = policy_for(draws, batch, discount_rate)
-        best, cost = policy.optimize(), policy.cost_rate(batch["replace_at"], with_error=True).value
-        saving = jnp.where(batch["replace_at"] == jnp.inf, 0, 1 - cost / best.run_to_failure_cost_rate)
-        return best.replace_at, saving, best.status
-
-    ages, savings, status = by_row(solve, rows, 16)
+    ages, savings, status = _solved(_over_draws, draws, rows, discount_rate, 16)
     tails = [(1 - confidence) / 2, (1 + confidence) / 2]
     # A draw that could not be solved counts against the plan at both ends, so the interval only widens.
     lost = (status == Status.INVALID_INPUT) | ~np.isfinite(savings)

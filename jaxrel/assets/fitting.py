@@ -86,7 +86,9 @@ def _covariate_table(records: pd.DataFrame, numbers: Sequence[str], categories: 
         levels = records[name].value_counts().index
         if not 2 <= len(levels) <= _MOST_LEVELS:
             raise ValueError(f"the category {name} must have from 2 to {_MOST_LEVELS} levels, and has {len(levels):,}")
-        table = table.assign(**{f"{name}={level}": (records[name] == level).astype(float) for level in sorted(levels[1:])})
+        table = table.assign(
+            **{f"{name}={level}": (records[name] == level).astype(float) for level in sorted(levels[1:])}
+        )
     return table
 
 

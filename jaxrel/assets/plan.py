@@ -1,6 +1,7 @@
 """A replacement plan and a budget for the assets of a register."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,20 +86,23 @@ def plan(
     if serving["count"].sum() > MOST_UNITS:
         raise ValueError(f"at most {MOST_UNITS:,} units in service can be planned, got {serving['count'].sum():,.0f}")
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), ThreadPoolExecutor(1) as pool:
         draws = fitted.fit.draws(jax.random.key(seed), _DRAWS)
         kinds, kind_of = _kinds(fitted, table, serving)
-        best = _optima(fitted, draws, kinds, rate)
-        status = Status(int(best["status"][0]))
-        typical = {name: float(kinds[name][0]) for name in costs} | {"discount_rate": rate}
-        typical |= {name: float(values[0]) for name, values in best.items() if name not in ("status", "error")}
-        typical |= {"status": status.name.lower(), "message": status.message}
+        best = _optima(fitted, kinds, rate)
+        # The intervals are mostly compilation, which overlaps with the budget's arithmetic.
+        ranges = pool.submit(_intervals, fitted, draws, kinds | {"replace_at": best["replace_at"]}, rate)
         rows = jax.tree.map(lambda column: column[kind_of], kinds | {name: best[name] for name in _FIGURES[:2]})
         rows |= {"age": serving["time"].to_numpy(float), "weight": serving["count"].to_numpy(float)}
         rows["time_left"] = _time_left(fitted, rows, rate)
-        assets = _asset_table(fitted, serving, rows, {name: x[kind_of] for name, x in best.items() if len(x) > 1})
-        period = period or _default_period(fitted, typical["replace_at"])
+        period = period or _default_period(fitted, float(best["replace_at"][0]))
         budget = _budget(fitted, draws, rows, period, int(periods), seed)
+        best |= ranges.result()
+        assets = _asset_table(fitted, serving, rows, {name: x[kind_of] for name, x in best.items() if len(x) > 1})
+    status = Status(int(best.pop("status")[0]))
+    typical = {name: float(kinds[name][0]) for name in costs} | {"discount_rate": rate}
+    typical |= {name: float(values[0]) for name, values in best.items()}
+    typical |= {"status": status.name.lower(), "message": status.message}
     covariates = {name: float(values[0]) for name, values in kinds["covariates"].items()}
     return Plan(
         fitted, typical, covariates, assets, budget, alike=len(set(kind_of)) <= 1 and fitted.covariates.columns.empty
@@ -132,16 +136,18 @@ def _kinds(fitted: RecordsFit, costs: pd.DataFrame, serving: pd.DataFrame) -> tu
     return named | {"covariates": dict(zip(fitted.covariates.columns, columns[2:], strict=True))}, kind_of
 
 
-def _optima(fitted: RecordsFit, draws: Any, kinds: Rows, rate: float) -> dict[str, np.ndarray]:
-    """By kind. With very many kinds, the intervals are the typical asset's alone."""
+def _optima(fitted: RecordsFit, kinds: Rows, rate: float) -> dict[str, np.ndarray]:
     best = decisions.optimal_ages(fitted.fit, kinds, rate)
     if doubtful := set(best["status"].tolist()) - set(ANSWERS):
         raise ValueError(f"no reliable plan was found: {Status(min(doubtful)).message}")
-    count = len(best["status"]) if len(best["status"]) <= MOST_KINDS_WITH_INTERVALS + 1 else 1
-    judged = jax.tree.map(lambda column: column[:count], kinds | {"replace_at": best["replace_at"]})
-    return {name: best[name] for name in (*_FIGURES, "status")} | decisions.intervals(
-        draws, judged, rate, fitted.confidence
-    )
+    return {name: best[name] for name in (*_FIGURES, "status")}
+
+
+def _intervals(fitted: RecordsFit, draws: Any, kinds: Rows, rate: float) -> dict[str, np.ndarray]:
+    """By kind. With very many kinds, they are the typical asset's alone."""
+    if len(kinds["replace_at"]) > MOST_KINDS_WITH_INTERVALS + 1:
+        kinds = jax.tree.map(lambda column: column[:1], kinds)
+    return decisions.intervals(draws, kinds, rate, fitted.confidence)
 
 
 def _time_left(fitted: RecordsFit, rows: Rows, rate: float) -> np.ndarray:

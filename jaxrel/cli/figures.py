@@ -80,5 +80,6 @@ def budget_figure(plan: Plan) -> Figure:
     axes.bar(middle, budget["spending"], 0.85 * length, color=_BLUE, alpha=0.75, label="Expected")
     label = f"{plan.fitted.confidence:.0%} of simulated histories"
     axes.vlines(middle, budget["spending_low"], budget["spending_high"], color="black", label=label)
+    axes.margins(y=0.25)  # room for the legend
     axes.legend(loc="upper right")
     return figure

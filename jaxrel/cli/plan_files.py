@@ -46,6 +46,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
 
     shares = [name for name in table if name == "failure_chance" or name.startswith("saving")]
     cells = table.map(text).assign(**{name: table[name].map("{:.1%}".format) for name in shares})
+    cells = cells.rename(columns={"failure_chance": "chance of failing first"})
     return cells.rename(columns=lambda name: name.replace("_", " "))
 
 

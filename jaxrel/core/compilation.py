@@ -49,17 +49,20 @@ def _is_small(model: Any, rest: Any) -> bool:
     )
 
 
+@cache
+def jitted(function: Callable[..., Any], quick: bool, static: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit`, without machine-code optimization if `quick`. A quick function cannot be traced."""
+    return jax.jit(function, static_argnums=static, compiler_options=cpu_options(_QUICK) if quick else None)
+
+
 def compiled(*static: int) -> Callable[[Function], Function]:
     """Decorate `function(model, *arguments)`, where `static` gives the positions of static arguments."""
 
     def decorate(function: Function) -> Any:
-        optimized = jax.jit(function, static_argnums=static)
-        quick = cache(lambda: jax.jit(function, static_argnums=static, compiler_options=cpu_options(_QUICK)))
-
         @wraps(function)
         def call(model: Any, *arguments: Any) -> Any:
             plain = outside_transforms() and _is_small(model, arguments)
-            return (quick() if plain else optimized)(model, *arguments)
+            return jitted(function, plain, static)(model, *arguments)
 
         return call
 

@@ -15,6 +15,8 @@ from jaxrel.records.header import HEADER_SEARCH_ROWS, Names
 from jaxrel.records.table import Column, Table, cell_text, check_size
 
 LARGEST_UNPACKED = 10**9
+# A computed empty text is marked t="str".
+_UNCOMPUTED = re.compile(rb'<c ((?:(?!t="str")[^>])*)><f\b(?:[^>]*/>|[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
 def read_workbook(data: bytes, names: Names, sheet: str | None) -> Table:
@@ -44,6 +46,7 @@ def _read(data: bytes, names: Names, wanted: str | None) -> Table:
     above, (_, width) = headers[title]
     if not width:
         raise ValueError("the sheet is empty")
+    _refuse_uncomputed(book[title])
     notes = [f"read the sheet {title!r}; --sheet chooses another"] if len(sheets) > 1 else []
     rows = {n: row for n, row in enumerate(_rows(book[title]), 1) if any(cell is not None for cell in row)}
     if min(rows) <= above:
@@ -52,6 +55,17 @@ def _read(data: bytes, names: Names, wanted: str | None) -> Table:
     index = pd.Index(list(rows)[1:], name="row")
     columns = [Column(cell_text(name), pd.Series(cells, index, object)) for name, *cells in zip_longest(*rows.values())]
     return Table(columns, notes, point_is_decimal=False)
+
+
+def _refuse_uncomputed(sheet: Any) -> None:
+    """A formula saved without its value would read as an empty cell, which under a failure date means in service."""
+    with sheet._get_source() as source:
+        if found := _UNCOMPUTED.search(source.read()):
+            cell = re.search(rb'\br="(\w+)"', found[1])
+            raise ValueError(
+                f"the formula in {f'cell {cell[1].decode()}' if cell else 'a cell'} has no saved value; "
+                "open the workbook in a spreadsheet program and save it again"
+            )
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:

@@ -40,7 +40,9 @@ def _as_objects(row: Any) -> Any:
 def _read_cases(path: Path) -> list[dict[str, Any]]:
     import csv
 
-    rows = [row for row in csv.reader(read_text(path).splitlines()) if any(cell.strip() for cell in row)]
+    lines = read_text(path).strip().splitlines()
+    delimiter = max(",;\t", key=lines[0].count if lines else len)
+    rows = [row for row in csv.reader(lines, delimiter=delimiter) if any(cell.strip() for cell in row)]
     header = [name.strip() for name in rows[0]] if rows else []
     for number, row in enumerate(rows[1:], 1):
         if len(row) != len(header) or len(set(header)) < len(header):
