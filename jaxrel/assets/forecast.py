@@ -31,7 +31,7 @@ def lattice_cells(assets: int, periods: int, horizon: float, shortest_life: floa
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _expected(fit: Fit, batch: Rows, horizon: float, periods: int, cells: int) -> Array:
+def _expected(fit: Fit, batch: Rows, horizon: Array, periods: int, cells: int) -> Array:
     def one(asset: Rows) -> Array:
         life = fit.lifetime_for(asset["covariates"])
         counts = calendar_counts(

@@ -100,7 +100,7 @@ def plan(
         best |= ranges.result()
         assets = _asset_table(fitted, serving, rows, {name: x[kind_of] for name, x in best.items() if len(x) > 1})
     status = Status(int(best.pop("status")[0]))
-    typical = {name: float(kinds[name][0]) for name in costs} | {"discount_rate": rate}
+    typical: dict[str, Any] = {name: float(kinds[name][0]) for name in costs} | {"discount_rate": rate}
     typical |= {name: float(values[0]) for name, values in best.items()}
     typical |= {"status": status.name.lower(), "message": status.message}
     covariates = {name: float(values[0]) for name, values in kinds["covariates"].items()}

@@ -32,9 +32,7 @@ def survival_figure(fitted: RecordsFit) -> Figure:
     records, (figure, axes) = fitted.records, _figure("Records and fit", _age_label(fitted), "Share still working")
     inspected = records["failed_after"] < records["time"]
     time = records["time"].where(~inspected, (records["failed_after"].clip(records["entry"]) + records["time"]) / 2)
-    curve = kaplan_meier(
-        *(x.to_numpy() for x in (time, records["failed"], records["entry"], records["count"])), fitted.confidence
-    )
+    curve = kaplan_meier(time, records["failed"], records["entry"], records["count"], fitted.confidence)
     first, shown = records["entry"].min(), spread(len(curve.time), _MOST_STEPS)
     steps = np.r_[first, curve.time[shown], records["time"].max()]
     survival, lower, upper = (np.r_[1, x[shown], x[-1]] for x in curve[1:])

@@ -34,7 +34,8 @@ def load_records(path: Path, reading: dict[str, Any], numbers: Sequence[str], la
         if not equals or not name.strip():
             raise ValueError(f'--column takes ROLE=NAME, such as "time=Age in hours", got {assignment!r}')
         columns[role.strip().lower().replace("-", "_")] = name.strip()
-    return read_records(path, **reading | {"columns": columns}, numbers=list(dict.fromkeys(numbers)), labels=labels)
+    reading = reading | {"columns": columns}
+    return read_records(path, **reading, numbers=list(dict.fromkeys(numbers)), labels=labels)
 
 
 def fit_file(

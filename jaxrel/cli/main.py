@@ -1,5 +1,6 @@
 """The commands' options and help. Each imports its work when called, so that --help is instant."""
 
+import io
 import os
 import signal
 import sys
@@ -213,6 +214,8 @@ def _keep_compilations() -> None:
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status. Whatever the user can mend is one line and status 2."""
     _keep_compilations()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an asset's name may lie outside the terminal's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Unwind on a polite kill, as on Ctrl-C, so that drafts of output files are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

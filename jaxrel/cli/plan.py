@@ -31,7 +31,7 @@ def plan_file(
         check_destination(destination, source=path)
     if budget and budget.resolve() in [out.resolve() for out in outs]:
         raise ValueError(f"{budget}: --out and --budget need different files")
-    costs = {name: _number_or_column(options[name]) for name in ("failure_cost", "planned_cost")}
+    costs: dict[str, Any] = {name: _number_or_column(options[name]) for name in ("failure_cost", "planned_cost")}
     columns = {f"--{name.replace('_', '-')}": x for name, x in costs.items() if isinstance(x, str)}
     try:
         records = load_records(path, reading, [*options["covariates"], *columns.values()], options["categories"])
