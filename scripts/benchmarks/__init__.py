@@ -11,6 +11,8 @@ BENCHMARKS = (
     "technology",
     "fleet",
     "sweeps",
+    "register",
+    "fitting",
     "command",
     "float32",
 )

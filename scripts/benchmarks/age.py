@@ -44,7 +44,7 @@ def run() -> Report:
         return Contender(name, measured, float(np.max(np.abs(measured.answers[..., [0, -1]] / exact - 1))))
 
     ours, relife = contender("jaxrel", with_jaxrel), contender("relife", with_relife)
-    return Report([speedup(ours, relife, at_least=25, tolerance=TOLERANCE)], [ours, relife], "optimum")
+    return Report([speedup(ours, relife, at_least=100, tolerance=TOLERANCE)], [ours, relife], "optimum")
 
 
 def with_jaxrel() -> Workload:

@@ -26,7 +26,7 @@ def run() -> Report:
     ours, theirs = measure(with_jaxrel), measure(with_repyability, exact)
     jaxrel = Contender("jaxrel", ours, _error(ours.answers[[0, 0, -1, -1], [0, -1, 0, -1]], exact))
     peer = Contender("repyability", theirs, _error(theirs.answers, exact))
-    return Report([speedup(jaxrel, peer, at_least=100, tolerance=TOLERANCE)], [jaxrel, peer], "optimum")
+    return Report([speedup(jaxrel, peer, at_least=1000, tolerance=TOLERANCE)], [jaxrel, peer], "optimum")
 
 
 def with_jaxrel() -> Workload:

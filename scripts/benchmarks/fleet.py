@@ -35,7 +35,7 @@ def run() -> Report:
     seconds, peak = in_fresh_process(million_histories)
     targets = [
         Target("jaxrel against SimPy", f"{faster:.0f} times", "30 times", faster >= 30 and ours.error < 4),
-        Target("jaxrel's time over numba's", f"{slower:.2f} times", "1.5 times at most", slower <= 1.5),
+        Target("jaxrel's time over numba's", f"{slower:.2f} times", "under 1", slower < 1),
         Target(
             "1,000 units", f"{duration(large.seconds_per_item)} a history, {megabytes(large.peak_bytes)}", "none", True
         ),

@@ -29,7 +29,7 @@ def run() -> Report:
     ours, theirs = measure(with_jaxrel), measure(with_relife, exact)
     jaxrel = Contender("jaxrel", ours, _error(ours.answers[CHECKED_SHAPES], exact))
     relife = Contender("relife", theirs, _error(theirs.answers, exact))
-    return Report([speedup(jaxrel, relife, at_least=300, tolerance=TOLERANCE)], [jaxrel, relife], "curve")
+    return Report([speedup(jaxrel, relife, at_least=1000, tolerance=TOLERANCE)], [jaxrel, relife], "curve")
 
 
 def with_jaxrel() -> Workload:

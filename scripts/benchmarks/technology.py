@@ -42,7 +42,7 @@ def run() -> Report:
     frozen = measure(with_quantecon)
     quantecon = Contender("quantecon", frozen, _error(frozen.answers, _first_generation(frozen_values)))
     large = _contender("jaxrel, ten times the states", measure(with_jaxrel, MANY_SPARES), exact_large)
-    targets = [speedup(ours, peer, at_least=5, tolerance=TOLERANCE), _actions(ours, exact), _growth(ours, large)]
+    targets = [speedup(ours, peer, at_least=20, tolerance=TOLERANCE), _actions(ours, exact), _growth(ours, large)]
     return Report(targets, [ours, peer, quantecon, large], "set")
 
 
