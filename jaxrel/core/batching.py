@@ -147,6 +147,17 @@ def elements(model: Any) -> list[Any]:
     ]
 
 
+def part_of(tree: Any, axis: int, part: slice) -> Any:
+    """The concrete parameter sets in `part` of a batch axis, which is counted from the end as -1, -2, ..."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def cut(leaf: Any, rank: int) -> Any:
+        own = np.ndim(leaf) - rank + axis
+        return leaf if own < 0 or leaf.shape[own] == 1 else np.asarray(leaf)[(*[slice(None)] * own, part)]
+
+    return jax.tree.unflatten(structure, list(map(cut, leaves, _ranks(tree))))
+
+
 def for_each_block(function: Callable[[Any], Any], model: Any, *, lanes: int) -> Any:
     """As `for_each_model`, for a function that takes several parameter sets along a last axis of every array.
 

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxrel.core.devices import across_cores
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _QUICK: dict[str, Any] = {
@@ -55,14 +57,21 @@ def jitted(function: Callable[..., Any], quick: bool, static: tuple[int, ...] = 
     return jax.jit(function, static_argnums=static, compiler_options=cpu_options(_QUICK) if quick else None)
 
 
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """Decorate `function(model, *arguments)`, where `static` gives the positions of static arguments."""
+def compiled(*static: int, split: bool = False) -> Callable[[Function], Function]:
+    """Decorate `function(model, *arguments)`, where `static` gives the positions of static arguments.
+
+    With `split`, a large plain call uses every core; see `across_cores`. The static arguments must then come last.
+    """
 
     def decorate(function: Function) -> Any:
         @wraps(function)
         def call(model: Any, *arguments: Any) -> Any:
-            plain = outside_transforms() and _is_small(model, arguments)
-            return jitted(function, plain, static)(model, *arguments)
+            plain = outside_transforms()
+            quick = plain and _is_small(model, arguments)
+            solve, arrays = jitted(function, quick, static), len(arguments) - len(static)
+            if split and plain and not quick:
+                return across_cores(lambda *part: solve(*part, *arguments[arrays:]), model, *arguments[:arrays])
+            return solve(model, *arguments)
 
         return call
 

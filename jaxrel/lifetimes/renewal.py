@@ -130,7 +130,7 @@ def _evaluate(problem: Any, life: Lifetime, extra: Any, t: Real, rtol: float | N
     return cheapest_first(lambda attempts: _solve(model, t, problem, rtol, attempts), (model, t), with_error)
 
 
-@compiled(2, 3, 4)
+@compiled(2, 3, 4, split=True)
 def _solve(model: Any, t: Real, problem: Any, rtol: float, attempts: int) -> Outcome:
     curve = partial(_curve, problem=problem, rtol=rtol, attempts=attempts)
     return for_each_curve(curve, model, t, chunk=CURVES_A_CHUNK)

@@ -110,7 +110,7 @@ def _curve(policy: ReplacementPolicy, t: Real, method: str, attempts: int) -> Ou
     return for_each_curve(curve, policy, t, chunk=policy._chunk)
 
 
-@compiled()
+@compiled(split=True)
 def _optimize(policy: ReplacementPolicy) -> Optimum:
     def optimum(one: ReplacementPolicy) -> Optimum:
         return one._prepared()._optimum().unless_invalid(has_nan(one))
