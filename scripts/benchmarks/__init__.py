@@ -3,6 +3,7 @@
 # To add a benchmark, name its module here. The module's docstring is the description printed above its
 # table, and its `run()` returns a `report.Report`.
 BENCHMARKS = (
+    "startup",
     "renewal",
     "age",
     "block",
@@ -10,9 +11,10 @@ BENCHMARKS = (
     "obsolescence",
     "technology",
     "fleet",
-    "sweeps",
-    "register",
+    "floors",
     "fitting",
+    "register",
+    "sweeps",
     "command",
     "float32",
 )

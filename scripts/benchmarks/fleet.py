@@ -37,36 +37,38 @@ def run() -> Report:
         Target("jaxrel against SimPy", f"{faster:.0f} times", "30 times", faster >= 30 and ours.error < 4),
         Target("jaxrel's time over numba's", f"{slower:.2f} times", "under 1", slower < 1),
         Target(
-            "1,000 units", f"{duration(large.seconds_per_item)} a history, {megabytes(large.peak_bytes)}", "none", True
+            "1,000 units", f"{duration(large.seconds_per_item)} a history, {megabytes(large.peak_bytes)}", "none", None
         ),
-        Target("A million histories", f"{duration(seconds)}, {megabytes(peak)}", "none", True),
+        Target("A million histories", f"{duration(seconds)}, {megabytes(peak)}", "none", None),
     ]
     return Report(targets, [ours, numba, simpy], "history")
 
 
-def _simulator(changes: dict[str, Any]) -> Any:
+def simulator(changes: dict[str, Any]) -> Any:
     import_jaxrel()
+    import jax.numpy as jnp
+
     from jaxrel.study.models.fleet_parameters import FLEET_PARAMETERS, build_fleet, build_strategy
 
     values = {p.name: p.default for p in FLEET_PARAMETERS} | SCENARIO | changes
     fleet, strategy = build_fleet(values), build_strategy(values)
 
-    def simulate(histories: int) -> np.ndarray:
+    def simulate(histories: int) -> Any:
         result = fleet.simulate(strategy, TIMES, key=1, histories=histories)
-        return np.array([result.mean_cost[-1], result.standard_error[-1]])
+        return jnp.stack([result.mean_cost[-1], result.standard_error[-1]])
 
     return simulate
 
 
 def with_jaxrel(changes: dict[str, Any], histories: int) -> Workload:
-    simulate = _simulator(changes)
+    simulate = simulator(changes)
     return Workload(lambda: simulate(histories), histories)
 
 
 def million_histories() -> tuple[float, int]:
     import resource
 
-    simulate, start = _simulator({}), time.perf_counter()
+    simulate, start = simulator({}), time.perf_counter()
     simulate(10**6)
     return time.perf_counter() - start, peak_bytes(resource.getrusage(resource.RUSAGE_SELF))
 

@@ -51,7 +51,7 @@ def run() -> Report:
 
 def with_jaxrel(units: int, sets: np.ndarray) -> Workload:
     jaxrel = import_jaxrel()
-    return Workload(lambda: _model(jaxrel, units, sets.T, COSTS).costs(HORIZON), len(np.atleast_2d(sets)))
+    return Workload(lambda: model(jaxrel, units, sets.T, COSTS).costs(HORIZON), len(np.atleast_2d(sets)))
 
 
 def with_scipy(units: int, exact: np.ndarray) -> Workload:
@@ -78,7 +78,7 @@ def sweep_costs() -> tuple[float, float]:
     sweep = jaxrel.sweep  # Loads xarray before the clock starts.
 
     def best(**costs: Any) -> dict[str, Any]:
-        optimum = _model(jaxrel, SWEEP_UNITS, PAPER, costs).optimize(HORIZON)
+        optimum = model(jaxrel, SWEEP_UNITS, PAPER, costs).optimize(HORIZON)
         return {"k": optimum.k, "cost": optimum.cost}
 
     start = time.perf_counter()
@@ -90,7 +90,7 @@ def sweep_costs() -> tuple[float, float]:
     return seconds, _error(np.stack([found["cost"].values, chosen]), exact.min(axis=-1))
 
 
-def _model(jaxrel: Any, units: int, lifetimes: np.ndarray, costs: dict[str, Any]) -> Any:
+def model(jaxrel: Any, units: int, lifetimes: np.ndarray, costs: dict[str, Any]) -> Any:
     old_shape, old_scale, new_shape, new_scale = lifetimes
     old = jaxrel.Weibull(shape=old_shape, scale=old_scale).equilibrium()
     return jaxrel.Obsolescence(units=units, old=old, new=jaxrel.Weibull(shape=new_shape, scale=new_scale), **costs)

@@ -18,7 +18,7 @@ class Target:
     name: str
     measured: str
     target: str
-    met: bool
+    met: bool | None  # None where a figure is only reported
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,9 @@ class Report:
         if self.contenders:
             header = ["Contender", "Items", f"Warm time per {self.item}", "Error", "Compile", "Peak memory"]
             tables.append(_table(header, [_cells(contender) for contender in self.contenders]))
-        rows = [[t.name, t.measured, t.target, "met" if t.met else "MISSED"] for t in self.targets]
+        rows = [
+            [t.name, t.measured, t.target, "" if t.met is None else "met" if t.met else "MISSED"] for t in self.targets
+        ]
         tables.append(_table(["Figure", "Measured", "Target", "Verdict"], rows))
         return "\n\n".join(tables)
 
