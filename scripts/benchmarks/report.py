@@ -44,7 +44,7 @@ def speedup(ours: Contender, peer: Contender, *, at_least: float, tolerance: flo
     ratio = peer.measurement.seconds_per_item / ours.measurement.seconds_per_item
     return Target(
         f"{ours.name} against {peer.name}",
-        f"{ratio:,.1f} times, error {ours.error:.1e}",
+        f"{ratio:{',.0f' if ratio >= 100 else '.3g'}} times, error {ours.error:.1e}",
         f"{at_least:g} times, error {tolerance:.0e}",
         ratio >= at_least and ours.error <= tolerance,
     )
