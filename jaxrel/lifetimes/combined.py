@@ -1,6 +1,7 @@
 """Laws made from several others: competing risks and mixtures."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,12 @@ class _Combined(Lifetime):
 
     def _knots(self, levels: Array, age: Array | None = None) -> Array:
         return jnp.concatenate([life._knots(levels, age) for life in self.lives])
+
+
+def has_several_modes(laws: Any) -> bool:
+    """Whether any law in a pytree is, or is made from, a mixture or competing risks."""
+    nodes = jax.tree.leaves(laws, is_leaf=lambda node: isinstance(node, _Combined))
+    return any(isinstance(node, _Combined) for node in nodes)
 
 
 def _as_lives(lives: Sequence[Lifetime]) -> tuple[Lifetime, ...]:

@@ -16,6 +16,7 @@ from jaxrel.core.batching import Table, batch_shape, for_each_curve, for_each_mo
 from jaxrel.core.checks import DURATION, NON_NEGATIVE, Real, checked, checked_count, has_nan, is_traced
 from jaxrel.core.compilation import compiled
 from jaxrel.lifetimes.base import Lifetime, as_lifetime, sorted_mesh
+from jaxrel.lifetimes.combined import has_several_modes
 from jaxrel_kernels.escalation import escalate
 from jaxrel_kernels.order_statistics import (
     at_least,
@@ -117,6 +118,8 @@ class OrderStatistics(eqx.Module):
             knots, corners = fixed.life._landmarks(dtype, levels).T, fixed.life._corners()
             pilot = jnp.sort(knots.ravel())
             level = fixed.life._at(pilot)[0]
+            if has_several_modes(self):  # a rare mode hardly moves the share failed, and needs panels of its own
+                corners = [*corners, pilot]
         else:
             knots = fixed._each(lambda life: jnp.max(life._landmarks(dtype, levels), axis=0))
             corners = [corner for group in fixed.groups for corner in jax.vmap(lambda x: x._corners())(group.values)]
@@ -137,14 +140,15 @@ class OrderStatistics(eqx.Module):
 
         `weights(t)` gives the first weight, and rows of the others. Also returns the errors' relative size.
         """
-        stride = max(2, round(np.sqrt(self.units)))
+        stride, audited = max(2, round(np.sqrt(self.units))), has_several_modes(self)
 
         def terms(t: Array, log_t: Array) -> tuple[list[tuple[Array, Array]], Array]:
             (counts, density), (on_counts, on_density) = self._counts(t, log_t), weights(t)
             # A comb of terms has peaks wherever any term has, so its error stands for all of theirs.
             combs = [jnp.sum(counts[:-1:stride], axis=0), jnp.sum(density[::stride], axis=0)]
             probes = jnp.concatenate([(on_counts * combs[0])[None], on_density * combs[1]])
-            return [(on_counts[None], counts), (on_density, density)], probes
+            audit = [(jnp.ones_like(t)[None], jnp.sum(density, axis=0)[None])] if audited else []
+            return [(on_counts[None], counts), (on_density, density), *audit], probes
 
         mesh = jax.lax.stop_gradient(mesh)
         if adaptive:
@@ -152,7 +156,12 @@ class OrderStatistics(eqx.Module):
         # The whole mesh stretches with its end, so that a singularity there moves along with the nodes.
         fixed_end = jax.lax.stop_gradient(end)
         mesh = jnp.where(fixed_end > 0, mesh * (end / jnp.where(fixed_end > 0, fixed_end, 1)), mesh)
-        (waits, events), error = integrate_products(terms, mesh, width=self.units, smooth=self._smooth)
+        smooth = self._smooth and not audited
+        (waits, events, *failures), error = integrate_products(terms, mesh, width=self.units, smooth=smooth)
+        if audited:  # a narrow mode can fall between the nodes, and then some failures are missing
+            counts = self._counts(mesh[-1:], jnp.log(jax.lax.stop_gradient(mesh[-1:])))[0]
+            expected = jnp.sum(at_least(counts))
+            error += jax.lax.stop_gradient(jnp.abs(failures[0][0, 0] - expected) / (expected + 1e-5))
         return waits[0], events, error
 
     def _beyond(self, end: Array) -> Array:
