@@ -119,6 +119,10 @@ class Lifetime(eqx.Module):
     def _at(self, t: Array) -> tuple[Array, Array]:
         return self._hazards(t, jnp.log(jax.lax.stop_gradient(t)))
 
+    def _hazards_on_rule(self, end: Array, nodes: np.ndarray) -> tuple[Array, Array, Array]:
+        """`_hazards` at a Chebyshev rule's nodes on [0, end], and the error in the cdf if the rule was used."""
+        return *self._prepared()._hazards(end * nodes, jnp.log(end) + np.log(nodes)), jnp.zeros_like(end)
+
     def _log_hazard(self, t: Array) -> Array:
         return safe_log(self._at(t)[1])
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrel.core.batching import working_dtype
 from jaxrel.core.checks import NON_NEGATIVE, Real, checked, is_traced, require
 from jaxrel.lifetimes.base import LEVELS, Lifetime, as_lifetime, power_tail, sorted_mesh
+from jaxrel_kernels import chebyshev
 from jaxrel_kernels.quadrature import RunningIntegral, integrate_panels, running_integral
 from jaxrel_kernels.safe import by_precision, epsilon
 
@@ -163,6 +164,14 @@ class Equilibrium(Lifetime):
         own_hazard = jnp.exp(jnp.where(far, log_far_hazard, own - cumulative - log_mean))
         own = jnp.where(far, cumulative + log_far_hazard + log_mean, own)
         return own.reshape(t.shape), own_hazard.reshape(t.shape)
+
+    def _hazards_on_rule(self, end: Array, nodes: np.ndarray) -> tuple[Array, Array, Array]:
+        cumulative, _, inherited = self.life._hazards_on_rule(end, nodes)
+        mean = self.life._mean()
+        density = jnp.exp(-cumulative) / mean
+        cdf, misfit = chebyshev.running_integral(end * density, end / mean)
+        cdf = jnp.clip(cdf, 0, 1 - epsilon(cdf))
+        return -jnp.log1p(-cdf), density / (1 - cdf), misfit + inherited * end / mean
 
     def _corners(self) -> list[Array]:
         return self.life._corners()

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel_kernels.safe import safe_log
+from jaxrel_kernels.safe import pick, safe_log
 
 _DIRECT = 64  # units that are convolved term by term, which keeps the tails' relative accuracy
+_TABLE_STEP = 8
 
 
 @cache
@@ -33,6 +34,26 @@ def binomial_counts(cumulative_hazard: Array, units: int) -> Array:
     logs = jnp.matmul(powers, jnp.stack([jnp.maximum(safe_log(failed), -1e4), level]), precision="highest")
     some, log_binomial = (count > 0).astype(level.dtype)[:, None], _log_binomial(units).astype(level.dtype)[:, None]
     return jnp.exp(logs + log_binomial) * (failed * some + (1 - some))
+
+
+def weighted_binomial_counts(weights: Array, failed: Array, cumulative_hazard: Array, units: int) -> Array:
+    """`weights @ binomial_counts(cumulative_hazard, units).T` for up to 400 units, where `failed` is the cdf.
+
+    Each term is the product of two powers from short tables, which takes a fraction of the exponentials.
+    """
+    step = min(_TABLE_STEP, (units + 2) // 2)
+    rest, count = units + 1 - step, np.arange(units + 1)
+    starts = np.minimum(np.arange(0, units + 1, step), rest)
+    log_failed, level = jnp.maximum(jnp.log(failed), -1e4), jnp.minimum(cumulative_hazard, 1e4)
+
+    def powers(failures: np.ndarray, total: int) -> Array:
+        column = failures[:, None].astype(level.dtype)
+        return jnp.exp(column * log_failed - (total - column) * level)
+
+    coarse = (weights[:, None] * powers(starts, rest)).reshape(-1, level.size)
+    sums = jnp.matmul(coarse, powers(np.arange(step), step - 1).T, precision="highest").reshape(len(weights), -1)
+    places = count // step * step + count - starts[count // step]
+    return pick(sums, places.astype(np.int32)) * np.exp(_log_binomial(units)).astype(level.dtype)
 
 
 def poisson_binomial_counts(cumulative_hazards: Array) -> Array:

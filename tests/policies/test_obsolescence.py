@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrel import Exponential, Obsolescence, Status, Weibull
+from jaxrel import Exponential, Mixture, Obsolescence, OrderStatistics, Status, Weibull
+from jaxrel.policies.obsolescence import solver
 from tests.reference import mercier
 
 OLD_SCALE, NEW_SCALE = 1e3 ** (1 / 2.8), 2e3 ** (1 / 3.2)
@@ -136,3 +137,31 @@ def test_gradients():
 def test_bad_values_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_rare_narrow_mode_is_not_overlooked():
+    parts = [Weibull(shape=23.0, scale=0.23), Weibull(shape=3.5, scale=1.0)]
+    old = Mixture(parts, weights=[7e-7, 1 - 7e-7])
+    costs = {"call_out_cost": 0.0, "failure_cost": 1.0, "planned_cost": 1.0, "extra_energy_rate": 0.0}
+    # The new type all but never fails, so replacing one by one costs the number of old units that fail.
+    change = fleet(units=4, old=old, ages=np.zeros(4), new=Exponential(rate=1e-14), **costs)
+    assert_allclose(change.costs(0.3)[-1], 4 * old.cdf(0.3), rtol=1e-7)
+
+
+def test_the_short_horizon_method_is_right_wherever_it_answers():
+    def draw(low, high):
+        return np.exp(random.uniform(np.log(low), np.log(high), 160))
+
+    random, dtype = np.random.default_rng(0), np.dtype(float)
+    old, new = (Weibull(shape=draw(0.5, 20), scale=draw(0.3, 3)) for _ in range(2))
+    fleets = OrderStatistics(old.equilibrium(), units=10), new, draw(1e-3, 30), draw(0.03, 10)
+    fast, general = solver._short_horizon(fleets, dtype), solver._general((fleets, None), dtype, 1, False)
+    answered = ~(fast.missed | general.missed)
+    assert 30 < answered.sum() < 130
+    for name, scale in [
+        ("reached", general.reached / 10),
+        ("renewals", general.reached / 10),
+        ("waits", general.waits),
+    ]:
+        exact = getattr(general, name)
+        assert np.all((np.abs(getattr(fast, name) - exact) <= 1e-7 * (exact + scale[:, :1]))[answered])

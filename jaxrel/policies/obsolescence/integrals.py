@@ -1,6 +1,7 @@
 """The expectations in Mercier's Theorem 4. They depend on the lifetimes and the discount, and on no cost."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,17 +11,20 @@ from jax import Array
 
 from jaxrel.core.accuracy import resolve_tolerance, spoil
 from jaxrel.core.batching import for_each_model
-from jaxrel.core.checks import Real, has_nan
+from jaxrel.core.checks import has_nan
 from jaxrel.lifetimes.base import MEDIAN, Lifetime, sorted_mesh
 from jaxrel.lifetimes.order_statistics import OrderStatistics
 from jaxrel.lifetimes.renewal import CURVES_A_CHUNK, discount_knots, solve_for_law
 from jaxrel_kernels import renewal
-from jaxrel_kernels.escalation import escalate
+from jaxrel_kernels.escalation import any_in_batch, escalate
 from jaxrel_kernels.renewal import Grid
 from jaxrel_kernels.safe import annuity, rows
 
 # Times before the horizon, in new-type median lives, around which the renewal function bends.
 _BEFORE_THE_END = np.array([2e-3, 0.03, 0.2, 0.55, 0.9, 1.3, 1.9, 2.8, 4.5])
+
+Fleet = tuple[OrderStatistics, Lifetime, Array, Array]
+"""The old units, the new type's life, the discount rate and the horizon."""
 
 
 class Integrals(NamedTuple):
@@ -37,6 +41,13 @@ class Integrals(NamedTuple):
     renewal_rate: Array  # of a new unit in the long run
     error: Array  # relative
     missed: Array
+
+
+def unsolved(fleet: Fleet) -> Integrals:
+    """Zeros that are flagged as missed, for one parameter set."""
+    zero = jnp.zeros((), fleet[3].dtype)
+    by_k = jnp.zeros(fleet[0].units, zero.dtype)
+    return Integrals(by_k, by_k, by_k, zero, zero, zero, zero, jnp.array(True))
 
 
 def _discounted_renewals(
@@ -71,7 +82,7 @@ def _discounted_renewals(
     return at
 
 
-def _one_fleet(model: tuple[OrderStatistics, Lifetime, Array, Array], attempts: int, endless: bool) -> Integrals:
+def _one_fleet(model: Fleet, attempts: int, endless: bool) -> Integrals:
     old, new, rate, horizon = model[0]._prepared(), *model[1:]
     invalid, tolerance = has_nan(model), resolve_tolerance(None, horizon)
     knots, old_knots = new._landmarks(horizon.dtype), old._mesh(endless=endless)
@@ -117,9 +128,14 @@ def _one_fleet(model: tuple[OrderStatistics, Lifetime, Array, Array], attempts: 
     )
 
 
-def fleet_integrals(
-    old: OrderStatistics, new: Lifetime, rate: Real, horizon: Real, attempts: int, endless: bool
-) -> Integrals:
-    """For every combination of lifetimes, discount and horizon. Unless `endless`, the horizon is known to be finite."""
-    chunk = max(1, CURVES_A_CHUNK * 100 // max(100, old.units))
-    return for_each_model(lambda model: _one_fleet(model, attempts, endless), (old, new, rate, horizon), chunk=chunk)
+def general_integrals(fleets: Fleet, wanted: Array | None, attempts: int, endless: bool) -> Integrals:
+    """For every parameter set, or at least the `wanted` ones. Unless `endless`, the horizon is known to be finite."""
+
+    def solve(pair: tuple[Fleet, Array | None]) -> Integrals:
+        fleet, wanted = pair
+        integrate = partial(_one_fleet, attempts=attempts, endless=endless)
+        return (
+            integrate(fleet) if wanted is None else jax.lax.cond(any_in_batch(wanted > 0), integrate, unsolved, fleet)
+        )
+
+    return for_each_model(solve, (fleets, wanted), chunk=max(1, CURVES_A_CHUNK * 100 // max(100, fleets[0].units)))

@@ -1,7 +1,6 @@
 """The K strategies: their costs, and the best of them."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.accuracy import Estimate, Outcome, cheapest_first, outcome, spoil
-from jaxrel.core.batching import batch_shape, in_working_dtype
+from jaxrel.core.accuracy import Estimate, Outcome, outcome, spoil
+from jaxrel.core.batching import batch_shape, working_dtype
 from jaxrel.core.checks import (
     DURATION,
     FINITE,
@@ -27,7 +26,7 @@ from jaxrel.core.randomness import as_key
 from jaxrel.core.status import Status
 from jaxrel.lifetimes.base import Lifetime, as_lifetime
 from jaxrel.lifetimes.order_statistics import OrderStatistics
-from jaxrel.policies.obsolescence.integrals import Integrals, fleet_integrals
+from jaxrel.policies.obsolescence.integrals import Integrals
 from jaxrel.policies.obsolescence.results import (
     BestStrategy,
     CostBreakdown,
@@ -37,6 +36,7 @@ from jaxrel.policies.obsolescence.results import (
     Switches,
 )
 from jaxrel.policies.obsolescence.simulation import simulate_strategies
+from jaxrel.policies.obsolescence.solver import fleet_integrals
 from jaxrel.policies.obsolescence.switches import cheapest_ranges, locate_switches
 from jaxrel_kernels.safe import by_precision
 
@@ -102,7 +102,8 @@ class Obsolescence(eqx.Module):
 
         Good to 1e-7 relative or else NaN; `with_error` gives an `Estimate` instead.
         """
-        return self._ask(_costs, horizon, with_error)
+        costs = self._ask(_costs, horizon)
+        return costs.estimate if with_error else costs.bare
 
     def cost_breakdown(self, horizon: Real) -> CostBreakdown:
         """`costs` as replacement cost and energy cost."""
@@ -145,11 +146,13 @@ class Obsolescence(eqx.Module):
         times = checked("times", times, NON_NEGATIVE)
         return simulate_strategies(self, times, as_key(key), checked_count("histories", histories, 2), strategies)
 
-    def _ask(self, question: Callable[["_Priced"], Any], horizon: Real, with_error: bool = False) -> Any:
+    def _ask(self, question: Callable[["_Priced"], Any], horizon: Real) -> Any:
         horizon = checked("horizon", horizon, DURATION)
         batch_shape({"parameters": self, "horizon": horizon})
-        endless = is_traced(horizon) or bool(np.isinf(horizon).any())
-        return cheapest_first(partial(_answer, (self, horizon), question, endless), (self, horizon), with_error)
+        # The integrals broadcast over the lifetimes alone, so any number of cost settings share them.
+        sums = fleet_integrals((self.old, self.new, self.discount_rate, horizon), working_dtype((self, horizon)))
+        costs = (self.call_out_cost, self.failure_cost, self.planned_cost, self.extra_energy_rate, self.energy_rate)
+        return _answer((costs, sums[3:]), *sums[:3], question)
 
 
 def _by_k(value: Real) -> Array:
@@ -214,16 +217,11 @@ def _joined(first: Any, rest: Array) -> Array:
     return jnp.concatenate([first.astype(rest.dtype), rest], axis=-1)
 
 
-@compiled(1, 2, 3)
-def _answer(model: tuple[Obsolescence, Real], question: Any, endless: bool, attempts: int) -> Outcome:
-    fleet, horizon = in_working_dtype(model)
-    # The integrals broadcast over the lifetimes alone, so any number of cost settings share them.
-    sums = fleet_integrals(fleet.old, fleet.new, fleet.discount_rate, horizon, attempts, endless)
-    sums = Integrals(*sums[:3], *(_by_k(value) for value in sums[3:]))
-    prices = (fleet.call_out_cost, fleet.call_out_cost + fleet.failure_cost, fleet.planned_cost)
-    priced = _Priced(sums, *map(_by_k, (*prices, fleet.extra_energy_rate, fleet.energy_rate)))
-    answer = question(priced)
-    return answer if isinstance(answer, Outcome) else Outcome(answer, answer, sums.missed)
+@compiled(4)
+def _answer(numbers: tuple[Any, Any], reached: Array, renewals: Array, waits: Array, question: Any) -> Any:
+    call_out, failure, *others = (_by_k(jnp.asarray(cost, waits.dtype)) for cost in numbers[0])
+    sums = Integrals(reached, renewals, waits, *map(_by_k, numbers[1]))
+    return question(_Priced(sums, call_out, call_out + failure, *others))
 
 
 def _parts(p: _Priced) -> CostBreakdown:

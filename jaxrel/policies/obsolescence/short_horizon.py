@@ -1,0 +1,94 @@
+"""The integrals by one Chebyshev rule: the fast path for identical, smooth laws and a horizon of a few lives."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.accuracy import resolve_tolerance
+from jaxrel.core.batching import for_each_model
+from jaxrel.lifetimes.base import Lifetime
+from jaxrel.policies.obsolescence.integrals import Fleet, Integrals, unsolved
+from jaxrel_kernels import chebyshev, early_renewal
+from jaxrel_kernels.order_statistics import at_least, binomial_counts, weighted_binomial_counts
+from jaxrel_kernels.safe import annuity, mean_decay, rows
+
+_MOST_UNITS = 400
+_SETS_A_CHUNK = 32
+_SAFETY = 5  # a small, narrow mode of a mixture can be three times worse than it looks
+_UNDERFLOW = 1e-180  # smaller binomial terms may be lost
+
+
+def suits(fleet: Fleet, dtype: np.dtype) -> bool:
+    """Whether the method is worth trying. Undoing its damping needs float64."""
+    old, new = fleet[:2]
+    return old.life is not None and old.units <= _MOST_UNITS and old._smooth and new._smooth and dtype.itemsize == 8
+
+
+def _rule_size(units: int) -> int:
+    return 16 * math.ceil(4 + 0.6 * math.sqrt(units))
+
+
+def _cdf(cumulative_hazard: Array) -> Array:
+    return cumulative_hazard * mean_decay(cumulative_hazard, jnp.exp(-cumulative_hazard))
+
+
+def _discounted_renewals(life: Lifetime, rate: Array, horizon: Array, nodes: np.ndarray) -> tuple[Array, Array]:
+    """Discounted failures of a new unit up to each node, and their error."""
+
+    def cdf(fractions: np.ndarray) -> Array:
+        return _cdf(life._hazards(horizon * fractions, jnp.log(horizon) + np.log(fractions))[0])
+
+    count, error = early_renewal.renewals(cdf(early_renewal.sample_times()), cdf(nodes))
+    discounted = count * jnp.exp(-rate * horizon * nodes)
+    accrued, misfit = chebyshev.running_integral(rate * horizon * discounted, 0.0)
+    return discounted + accrued, error + misfit
+
+
+@jax.custom_jvp
+def _one_fleet(fleet: Fleet) -> Integrals:
+    old, new, rate, horizon = fleet
+    assert old.life is not None
+    units, rule = old.units, chebyshev.rule(_rule_size(old.units))
+    cumulative, hazard, misfit = old.life._hazards_on_rule(horizon, rule.nodes)
+    failed, discount = _cdf(cumulative), jnp.exp(-rate * horizon * rule.nodes)
+    renewals, renewal_error = _discounted_renewals(new._prepared(), rate, horizon, rule.nodes)
+
+    # The nodes are symmetric but for the last, so reversing them gives the time that is left.
+    on_counts, on_failures = horizon * discount, horizon * discount * hazard * jnp.roll(renewals[::-1], -1)
+    weights = rows(
+        on_counts * rule.weights, on_failures * rule.weights, on_counts * rule.check, on_failures * rule.check
+    )
+    waits, later, wait_gaps, later_gaps = weighted_binomial_counts(weights, failed, cumulative, units)
+    left, at_end = np.arange(units, 0, -1.0), binomial_counts(cumulative[-1:], units)[:, 0]
+    reached, later = at_least(discount[-1] * at_end + rate * waits), left * later[:-1]
+
+    # Failures that fall between the nodes escape both rules, but not the distribution function.
+    escaped = jnp.abs(horizon * chebyshev.apply(rule.weights, hazard * jnp.exp(-cumulative)) - failed[-1])
+    least = reached[0] / units  # a floor under every strategy's corrective work, by unit
+    error = _SAFETY * (
+        jnp.max(jnp.abs(wait_gaps[:-1]) / (waits[:-1] + waits[0]))
+        + jnp.max(left * jnp.abs(later_gaps[:-1]) / (later + least))
+        + jnp.max((rate * jnp.abs(wait_gaps[1:]) + _UNDERFLOW) / (reached + least))
+        + units * escaped * renewals[-1] / (later[0] + least)
+        + (misfit + escaped) * math.sqrt(units) / jnp.mean(reached)
+        + renewal_error / (renewals[-1] + least)
+    )
+    missed = ~(error <= resolve_tolerance(None, horizon))
+    return Integrals(
+        reached, later, waits[:-1], renewals[-1], annuity(rate, horizon), jnp.zeros_like(rate), error, missed
+    )
+
+
+@_one_fleet.defjvp
+def _leave_derivatives(primals: tuple[Fleet], tangents: tuple[Fleet]) -> tuple[Integrals, Integrals]:
+    """Under differentiation every set is left to the general method: where this one misses, it may overflow."""
+    blank = unsolved(primals[0])
+    return blank, jax.tree.map(jax.custom_derivatives.zero_from_primal, blank)
+
+
+def short_horizon_integrals(fleets: Fleet) -> Integrals:
+    """For every parameter set. Those that need the general method are flagged as missed."""
+    return for_each_model(_one_fleet, fleets, chunk=_SETS_A_CHUNK)
