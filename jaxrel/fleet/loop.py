@@ -11,7 +11,8 @@ from jaxrel.fleet import queue, spares, units
 from jaxrel.fleet.scenario import Date, Row, Scenario
 from jaxrel.fleet.state import CATEGORIES, SHOCK_STREAM, Phase, State, Step, Unit, copy_of
 from jaxrel_kernels.escalation import any_in_batch
-from jaxrel_kernels.events import NEVER, computed_once, read, rounded, substream, tag_of, tagged, uniform, write
+from jaxrel_kernels.events import NEVER, read, rounded, substream, tag_of, tagged, uniform, write
+from jaxrel_kernels.fusion import computed_once
 from jaxrel_kernels.safe import mean_decay
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrel.fleet.scenario import Scenario
 from jaxrel.fleet.state import Phase, State, Unit
-from jaxrel_kernels.events import computed_once
+from jaxrel_kernels.fusion import computed_once
 
 JOBS = (Phase.IN_CORRECTIVE, Phase.IN_REPAIR, Phase.IN_PREVENTIVE, Phase.IN_MAINTENANCE)  # by rank
 NO_JOB = 7

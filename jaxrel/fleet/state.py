@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.fleet.scenario import Row, Scenario
-from jaxrel_kernels.events import computed_once, substream, uniform
+from jaxrel_kernels.events import substream, uniform
+from jaxrel_kernels.fusion import computed_once
 
 CATEGORIES = (
     "purchase", "orders", "resale", "holding", "energy", "mobilization", "labour", "interventions",

@@ -80,12 +80,3 @@ def read(table: Array, index: Array) -> Array:
 
 def write(table: Array, index: Array, row: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
-
-
-def computed_once(value: Array, one: Array) -> Array:
-    """`value`, given a `one` that differs by history for all the compiler knows. Integers must fit a float.
-
-    XLA's CPU backend repeats cheap arithmetic in each of its consumers, and an event loop has dozens. It ignores
-    optimization barriers there, but it never repeats a division.
-    """
-    return (value.astype(one.dtype) / one).astype(value.dtype)

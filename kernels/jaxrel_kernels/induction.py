@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel_kernels.fusion import computed_once
+
 _UNROLLED_LEVELS = 8
 
 
@@ -65,7 +67,7 @@ def _take(values: Array, rows: np.ndarray) -> Array:
 def _do_nothing(structure: Structure, stage: Stage, future: Array) -> Array:
     latest, installed = structure.pairs
     newer = pair_index(structure.generations)[np.minimum(latest + 1, structure.generations - 1), installed]
-    mixed = future + stage.arrival[:, None, None] * (_take(future, newer) - future)
+    mixed = computed_once(future + stage.arrival[:, None, None] * (_take(future, newer) - future))
     chances, levels = stage.discount * stage.deterioration, structure.shape[1]
     if levels <= _UNROLLED_LEVELS:
         ahead = sum(chances[:, :, level, None] * mixed[:, None, level] for level in range(levels))
@@ -73,7 +75,7 @@ def _do_nothing(structure: Structure, stage: Stage, future: Array) -> Array:
         chances = jnp.broadcast_to(chances, (*chances.shape[:-1], mixed.shape[-1]))
         ahead = jnp.einsum("pxyl,pysl->pxsl", chances, mixed, precision="highest")
     spares = np.arange(structure.max_spares + 1).astype(future.dtype)[:, None]
-    return stage.reward[:, :, None] - stage.holding * spares + ahead
+    return computed_once(stage.reward[:, :, None] - stage.holding * spares + ahead)
 
 
 def _maintain(structure: Structure, idle: Array, wear_after: np.ndarray, needs: np.ndarray, cost: Array) -> Array:
@@ -85,14 +87,17 @@ def _maintain(structure: Structure, idle: Array, wear_after: np.ndarray, needs: 
 
 
 def _purchases(structure: Structure, stage: Stage, idle: Array) -> tuple[Array, Array]:
-    """The value of buying the installed generation, by pair and spares, and each newer one, by generation and pair."""
+    """The value of the best purchase, and the generation that it buys, by pair and spares."""
     (latest, installed), bought = structure.pairs, np.arange(structure.generations)[:, None]
-    flat, (pairs, levels, stocks) = idle.reshape(-1, idle.shape[-1]), structure.shape
+    pairs, _, stocks = structure.shape
+    new = (idle[:, 0] - _take(stage.price, installed)[:, None]).reshape(pairs * stocks, -1)
     topped_up = np.minimum(np.arange(stocks) + structure.cargo, structure.max_spares)
-    same = _take(flat, levels * stocks * np.arange(pairs)[:, None] + topped_up) - _take(stage.price, installed)[:, None]
-    newer = _take(flat, levels * stocks * pair_index(structure.generations)[latest].T + topped_up[0])
-    offered = (bought > installed) & (bought <= latest)
-    return same, newer - stage.price[:, None] + np.where(offered, 0, -np.inf).astype(idle.dtype)[..., None]
+    same = _take(new, stocks * np.arange(pairs)[:, None] + topped_up)
+    offered = np.where((bought > installed) & (bought <= latest), 0, -np.inf).astype(idle.dtype)
+    newer = _take(new, stocks * pair_index(structure.generations)[latest].T + topped_up[0]) + offered[..., None]
+    best_newer = jnp.max(newer, axis=0)[:, None]
+    generation = jnp.where(same >= best_newer, installed[:, None, None], jnp.argmax(newer, axis=0)[:, None])
+    return computed_once(best_value([same, best_newer])), generation
 
 
 def action_values(structure: Structure, stage: Stage, future: Array) -> tuple[list[Array], Array]:
@@ -101,11 +106,8 @@ def action_values(structure: Structure, stage: Stage, future: Array) -> tuple[li
     eased, needs = np.maximum(wear - structure.imperfect_restores, 0), np.full_like(wear, structure.imperfect_spares)
     imperfect = _maintain(structure, idle, eased, needs, stage.imperfect_cost)
     perfect = _maintain(structure, idle, 0 * wear, np.array(structure.spare_needs), stage.perfect_cost)
-    same, newer = _purchases(structure, stage, idle)
-    best_newer = jnp.max(newer, axis=0)[:, None]
-    keeps = same >= best_newer
-    replace = stage.salvage[:, :, None] + jnp.maximum(same, best_newer)[:, None]
-    bought = jnp.where(keeps, structure.pairs[1][:, None, None], jnp.argmax(newer, axis=0)[:, None])
+    purchase, bought = _purchases(structure, stage, idle)
+    replace = stage.salvage[:, :, None] + purchase[:, None]
     return [idle, imperfect, perfect, replace], jnp.broadcast_to(bought[:, None], idle.shape)
 
 
