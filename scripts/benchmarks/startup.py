@@ -1,13 +1,20 @@
-"""The first answer in a new process, with no compilation cache, and a repeated plain call. Medians of five runs."""
+"""The first answer in a new process, with no compilation cache, and a repeated plain call. Medians of five runs.
 
+jaxrel's modules are byte-compiled first, as `pip install` leaves them.
+"""
+
+import compileall
 import statistics
 import time
+from pathlib import Path
 
 from .harness import import_jaxrel, in_fresh_process, warm_seconds
 from .report import Report, Target, duration
 
 
 def run() -> Report:
+    for package in ("jaxrel", "kernels"):
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
     targets = []
     for name in ("optimal age", "renewal curve"):
         runs = [in_fresh_process(_timings, name) for _ in range(5)]
