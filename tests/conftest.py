@@ -1,12 +1,18 @@
 """Settings shared by every test."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
+import pytest
+
 # Compiling is most of the suite's time. Set through the environment so that subprocesses share the cache.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+gc.set_threshold(200_000, 20, 20)  # tracing makes many objects and little garbage
 
 # Tests run each kernel once on small inputs, so they skip machine-code optimization.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
@@ -17,3 +23,12 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
