@@ -26,7 +26,8 @@ Outputs = dict[str, jax.ShapeDtypeStruct]
 
 # By the program's own text, so that a repeated sweep skips compiling, and a changed function cannot be stale.
 _EXECUTABLES: OrderedDict[Any, Any] = OrderedDict()
-_MOST_EXECUTABLES = 16
+# Each takes up to a thousand or so of the 65,530 memory mappings that Linux allows a process.
+MOST_EXECUTABLES = 16
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,11 @@ class Runner:
     @cached_property
     def devices(self) -> list[Any]:
         return local_devices(self.job.device)
+
+    @cached_property
+    def one_case_at_a_time(self) -> bool:
+        """Whether there are more cases than executables kept, so that each must be finished before the next."""
+        return len(self.job.grid.cases()) > MOST_EXECUTABLES
 
     @contextmanager
     def _settings(self) -> Iterator[None]:
@@ -169,6 +175,8 @@ class Runner:
             if case not in self._kernels:
                 lowered = jax.jit(self._over_block(position)).lower(self.job.shared, self._arguments([position]))
                 self._kernels[case] = _compile(lowered, self.devices)
+                if len(self._kernels) > MOST_EXECUTABLES:
+                    del self._kernels[next(iter(self._kernels))]
             return self._kernels[case]
 
     def _over_block(self, position: Shape) -> Callable[..., Any]:
@@ -231,6 +239,6 @@ def _compile(lowered: Any, devices: list[Any]) -> Any:
         return lowered.compile()
     key = (hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree, tuple(devices))
     _EXECUTABLES[key] = executable = _EXECUTABLES.pop(key, None) or lowered.compile()
-    if len(_EXECUTABLES) > _MOST_EXECUTABLES:
+    if len(_EXECUTABLES) > MOST_EXECUTABLES:
         _EXECUTABLES.popitem(last=False)
     return executable

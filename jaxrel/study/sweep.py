@@ -20,7 +20,7 @@ from rich.progress import Progress
 from jaxrel.study import store as stores
 from jaxrel.study.blocks import choose_tile
 from jaxrel.study.devices import budget_for, thread_count
-from jaxrel.study.execution import Deliver, cluster_threads, on_cluster, on_threads
+from jaxrel.study.execution import Deliver, Tiles, cluster_threads, on_cluster, on_threads
 from jaxrel.study.grid import Grid, Region, Shape, tile_counts, tile_region
 from jaxrel.study.job import Arrays, Job, Runner, cast
 from jaxrel.study.outputs import FORMAT_VERSION, Layout, OutputAxes, derivative_name
@@ -100,7 +100,8 @@ def sweep(
             budget = budget._replace(points=chunk_size, largest_array=sys.maxsize)
         least = 1 if chunk_size else threads * lanes
         runner.fit_block(work, budget, least, verify=client is None and chunk_size is None)
-        return choose_tile(runner.block, job.grid.shape, layout.point_bytes, lanes, 16 * threads)
+        largest = job.grid.widest if runner.one_case_at_a_time else job.grid.shape
+        return choose_tile(runner.block, largest, layout.point_bytes, lanes, 16 * threads)
 
     if store is None:
         results = layout.in_memory().assign_attrs(described)
@@ -147,9 +148,11 @@ def _fill(
     """Compute and deliver every tile that is not `done`."""
     grid = runner.job.grid
     count = math.prod(tile_counts(grid.shape, tile))
-    tiles = (
+    tiles: Tiles = (
         (number, tile_region(grid.shape, tile, number)) for number in range(count) if done is None or not done[number]
     )
+    if runner.one_case_at_a_time:
+        tiles = iter(sorted(tiles, key=lambda tile: grid.case_of(tuple(part.start for part in tile[1]))))
     hidden = not (sys.stderr.isatty() if progress is None else progress)
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, disable=hidden) as bar:
         task = bar.add_task(f"{grid.size:,} points", total=count, completed=0 if done is None else int(done.sum()))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.backend import get_backend
 from scipy.stats import qmc
 
 from jaxrel.core.status import Status
@@ -69,6 +70,24 @@ def test_static_axis_is_traced_and_compiled_once_a_value(compilations):
     assert len(compilations) == 4
     np.testing.assert_allclose(result.sel(kind="cos", terms=2), np.cos(X)[:, None] * Y, rtol=1e-14)
     np.testing.assert_allclose(result.sel(kind="sin", terms=3), 3 * np.sin(X)[:, None] * Y, rtol=1e-14)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_many_static_values_compile_once_each_and_are_not_all_kept(stored, monkeypatch, tmp_path):
+    monkeypatch.setattr(job, "MOST_EXECUTABLES", 3)
+    monkeypatch.setattr(job, "_EXECUTABLES", type(job._EXECUTABLES)())
+    alive, compile_, executables = [], job._compile, get_backend().live_executables
+    monkeypatch.setattr(job, "_compile", lambda *given: alive.append(len(executables())) or compile_(*given))
+    terms, store = np.tile(np.arange(2, 14), 2), tmp_path / "x.zarr" if stored else None
+    axes = {"x": X, "row": Paired(terms=terms, offset=np.arange(24.0))}
+
+    def function(x, terms, offset):
+        return x * jnp.arange(terms).sum() + offset
+
+    result = sweep(function, axes, static=["terms"], chunk_size=2, store=store)["value"]
+    np.testing.assert_allclose(result, X[:, None] * terms * (terms - 1) / 2 + np.arange(24), rtol=1e-14)
+    assert len(alive) == 12
+    assert max(alive) - alive[0] <= 5
 
 
 def test_outputs_own_axes_are_named_and_labelled():
