@@ -22,13 +22,12 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax  # noqa: E402
 
+from jaxrel.core.mappings import make_room_for_code  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_compiled_code():
-    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
+    """Tests compile under their own `jit` too, where the library does not look."""
+    make_room_for_code(most_share=0.45)

@@ -4,6 +4,7 @@ For a handful of parameter sets, machine-code optimization takes several times l
 saves microseconds. Batches, and calls inside a user's own `jit`, `vmap` or `grad`, are optimized as usual.
 """
 
+import time
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxrel.core.devices import across_cores
+from jaxrel.core.mappings import make_room_for_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,6 +23,7 @@ _QUICK: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _FEW_SETS, _FEW_TIMES = 4, 256
+_MAY_HAVE_COMPILED = 0.1  # seconds
 with jax.core.eval_context():
     _OUTSIDE_TRANSFORMS = get_opaque_trace_state()
 
@@ -66,12 +69,16 @@ def compiled(*static: int, split: bool = False) -> Callable[[Function], Function
     def decorate(function: Function) -> Any:
         @wraps(function)
         def call(model: Any, *arguments: Any) -> Any:
-            plain = outside_transforms()
+            plain, start = outside_transforms(), time.perf_counter()
             quick = plain and _is_small(model, arguments)
             solve, arrays = jitted(function, quick, static), len(arguments) - len(static)
             if split and plain and not quick:
-                return across_cores(lambda *part: solve(*part, *arguments[arrays:]), model, *arguments[:arrays])
-            return solve(model, *arguments)
+                result = across_cores(lambda *part: solve(*part, *arguments[arrays:]), model, *arguments[:arrays])
+            else:
+                result = solve(model, *arguments)
+            if plain and time.perf_counter() - start > _MAY_HAVE_COMPILED:
+                make_room_for_code()
+            return result
 
         return call
 
