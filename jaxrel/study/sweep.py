@@ -152,7 +152,9 @@ def _fill(
         (number, tile_region(grid.shape, tile, number)) for number in range(count) if done is None or not done[number]
     )
     if runner.one_case_at_a_time:
-        tiles = iter(sorted(tiles, key=lambda tile: grid.case_of(tuple(part.start for part in tile[1]))))
+        # In the grid's own order, since sizing the blocks has compiled its first case already.
+        rank = {case: number for number, case in enumerate(grid.cases())}
+        tiles = iter(sorted(tiles, key=lambda tile: rank[grid.case_of(tuple(part.start for part in tile[1]))]))
     hidden = not (sys.stderr.isatty() if progress is None else progress)
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False, disable=hidden) as bar:
         task = bar.add_task(f"{grid.size:,} points", total=count, completed=0 if done is None else int(done.sum()))

@@ -72,8 +72,8 @@ def test_static_axis_is_traced_and_compiled_once_a_value(compilations):
     np.testing.assert_allclose(result.sel(kind="sin", terms=3), 3 * np.sin(X)[:, None] * Y, rtol=1e-14)
 
 
-@pytest.mark.parametrize("stored", [False, True])
-def test_many_static_values_compile_once_each_and_are_not_all_kept(stored, monkeypatch, tmp_path):
+@pytest.mark.parametrize(("stored", "chunk_size"), [(False, 2), (True, 2), (False, None)])
+def test_many_static_values_compile_once_each_and_are_not_all_kept(stored, chunk_size, monkeypatch, tmp_path):
     monkeypatch.setattr(job, "MOST_EXECUTABLES", 3)
     monkeypatch.setattr(job, "_EXECUTABLES", type(job._EXECUTABLES)())
     alive, compile_, executables = [], job._compile, get_backend().live_executables
@@ -84,7 +84,7 @@ def test_many_static_values_compile_once_each_and_are_not_all_kept(stored, monke
     def function(x, terms, offset):
         return x * jnp.arange(terms).sum() + offset
 
-    result = sweep(function, axes, static=["terms"], chunk_size=2, store=store)["value"]
+    result = sweep(function, axes, static=["terms"], chunk_size=chunk_size, store=store)["value"]
     np.testing.assert_allclose(result, X[:, None] * terms * (terms - 1) / 2 + np.arange(24), rtol=1e-14)
     assert len(alive) == 12
     assert max(alive) - alive[0] <= 5
