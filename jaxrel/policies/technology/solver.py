@@ -16,7 +16,7 @@ from jaxrel_kernels.induction import Stage, action_values, best_value, pair_inde
 if TYPE_CHECKING:
     from jaxrel.policies.technology.model import TechnologyChange
 
-_LANES = 32  # fewer are unrolled rather than vectorized
+_LANES = 32  # faster on a CPU than 16 or 64
 
 
 def at_epoch(table: Table, epoch: Array) -> Array:
